@@ -1,0 +1,19 @@
+"""Power-system state estimation on pandapower grids. Only the names exported here are a stable interface."""
+
+from estimators.errors import InvalidInput, NotConverged, Unobservable
+from estimators.estimator import Estimator
+from estimators.measurements import Measurements
+from estimators.network import Network
+from estimators.observability.placement import place_pmus
+from estimators.results.estimate import Estimate
+
+__all__ = [
+    "Estimate",
+    "Estimator",
+    "InvalidInput",
+    "Measurements",
+    "Network",
+    "NotConverged",
+    "Unobservable",
+    "place_pmus",
+]

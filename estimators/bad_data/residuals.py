@@ -1,0 +1,163 @@
+"""Residuals against their own covariance, Omega = R - H G^-1 H', and the detection test.
+
+The algebra runs on multipliers, lambda = W r with covariance C = W Omega W, which stay finite as a row becomes exact.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import special
+
+from estimators.arrays import Floats, Ints, kernel
+from estimators.errors import NotConverged
+from estimators.methods.gauss_newton import describe_breakdown
+from estimators.methods.method import Solution
+from estimators.model.problem import Point, Problem
+from estimators.model.rows import COMPLEX, Codes
+from estimators.sparse.ldl import Factor, SingularPivot
+
+# A row whose residual keeps less than this share of its error's variance is critical: errors in it cannot be seen.
+_CRITICAL = 1e-6
+_ROUNDING = 30 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Two tests, each with half of the false-alarm rate: J against chi-square, and the largest normalised residual."""
+
+    objective: float
+    degrees_of_freedom: int
+    objective_limit: float
+    largest_residual: float
+    residual_limit: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.objective <= self.objective_limit and self.largest_residual <= self.residual_limit)
+
+
+class Residuals:
+    """The statistics of one solution, from one factorisation and its selected inverse."""
+
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        self.problem, self.solution = problem, solution
+        self.point, self.factor, self._holding = _factored(problem, solution)
+        point = self.point
+        # One more linear step removes what the iteration left, which a tiny variance would blow up.
+        self.residual = point.at.residual - point.change(self.factor.solve(point.gradient()))
+        self.multiplier = point.weight * self.residual
+        self._inverse = self.factor.selected_inverse()
+        self.fitted_variance, with_next, size = problem.gain.row_covariance(point.terminals, point.at, self._inverse)
+        form = problem.binding.rows.form
+        # By row: the share of an error's variance that shows in the residual; the chi-square statistic of the row, or
+        # of both halves of a complex value; and that statistic's degrees of freedom, 0 where nothing can be tested.
+        self.redundancy, self.statistic, self.rank = _statistics(
+            form, point.weight, self.residual, self.fitted_variance, with_next, size
+        )
+
+    @cached_property
+    def score(self) -> Floats:
+        """The normalised residual's size; for a complex value, the size that is as unlikely as its statistic."""
+        score = np.sqrt(self.statistic)
+        both = self.rank == 2
+        score[both] = -special.ndtri_exp(-self.statistic[both] / 2 - np.log(2))
+        return score
+
+    def detection(self, false_alarm_rate: float) -> Detection:
+        point = self.point
+        unknowns = 2 * (len(point.state) - len(point.coverage.dark)) - len(point.held)
+        freedom = int(np.count_nonzero(point.weight)) - unknowns
+        limits = _limits(freedom, int(np.count_nonzero(self.rank)), false_alarm_rate)
+        objective = float(self.multiplier @ self.residual)
+        return Detection(objective, freedom, limits[0], float(self.score.max(initial=0.0)), limits[1])
+
+    def covariance_with(self, by_row: Floats) -> Floats:
+        """C u: how the multipliers answer an error u in the rows."""
+        point = self.point
+        weighted = point.weight * by_row
+        return weighted - point.weight * point.change(self.factor.solve(point.gradient(weighted)))
+
+    def covariance_among(self, rows: Ints | list[int]) -> Floats:
+        """A small dense block of C."""
+        block = np.empty((len(rows), len(rows)))
+        for number, row in enumerate(rows):
+            unit = np.zeros(len(self.residual))
+            unit[row] = 1.0
+            block[number] = self.covariance_with(unit)[rows]
+        return (block + block.T) / 2
+
+    def state_variance(self) -> tuple[Floats, Floats]:
+        """Each state's variance along and across itself. Angles count from the reference, where there is one."""
+        point, inverse, holding = self.point, self._inverse, self._holding
+        if self.solution.prior is not None:
+            factor, holding = self.problem.factor(point, self.solution.prior)
+            inverse = factor.selected_inverse()
+        block = inverse[self.problem.gain.diagonal]
+        c, s = np.cos(np.angle(point.state)), np.sin(np.angle(point.state))
+        along = block[:, 0] * c * c + 2 * block[:, 1] * c * s + block[:, 3] * s * s
+        across = block[:, 0] + block[:, 3] - along
+
+        # The weight that holds a reference lets its whole island turn a little, which is no real uncertainty.
+        play = np.zeros(len(point.tied) + 1)
+        play[np.flatnonzero(~point.tied)] = 1 / (holding * abs(point.state[point.held]) ** 2)
+        island = point.coverage.island
+        across[: len(island)] -= play[island] * abs(point.state[: len(island)]) ** 2
+        across[point.held] = 0.0
+        return np.maximum(along, 0), np.maximum(across, 0)
+
+
+def _factored(problem: Problem, solution: Solution) -> tuple[Point, Factor, Floats]:
+    """A method that avoids the gain can solve a grid whose gain cannot be factored. The stiffest rows are then tested
+    with a wider sigma, which can hide an error in them and cannot invent one."""
+    point = problem.point(solution.readings, solution.coverage, solution.state)
+    for finest_pu in (1e-9, 1e-8, 1e-7, 1e-6, 1e-5):
+        try:
+            return point, *problem.factor(point)
+        except SingularPivot as pivot:
+            reason = describe_breakdown(problem, pivot)
+            stiffness = np.maximum(problem.binding.row_norm * abs(point.at.by_current), 1.0)
+            point = point._replace(weight=np.minimum(point.weight, (finest_pu * stiffness) ** -2))
+    raise NotConverged(reason, solution.iterations)
+
+
+@lru_cache(maxsize=1024)
+def _limits(freedom: int, tests: int, false_alarm_rate: float) -> tuple[float, float]:
+    objective = special.chdtri(freedom, false_alarm_rate / 2) if freedom > 0 else np.inf
+    return float(objective), float(-special.ndtri(false_alarm_rate / 4 / max(tests, 1)))
+
+
+@kernel
+def _statistics(
+    form: Codes, weight: Floats, residual: Floats, fitted: Floats, with_next: Floats, size: Floats
+) -> tuple[Floats, Floats, Codes]:
+    """r' Omega^+ r for each row, or for each complex value along the principal axes of its 2x2 block."""
+    count = len(form)
+    redundancy, statistic, rank = np.zeros(count), np.zeros(count), np.zeros(count, np.int8)
+    r = 0
+    while r < count:
+        width = 2 if form[r] == COMPLEX else 1
+        if weight[r] > 0.0:
+            s = r + width - 1
+            floor = _CRITICAL + _ROUNDING * (weight[r] * size[r] + weight[s] * size[s])
+            a, d = 1.0 - weight[r] * fitted[r], 1.0 - weight[s] * fitted[s]
+            redundancy[r], redundancy[s] = max(a, 0.0), max(d, 0.0)
+            u, v = residual[r] * np.sqrt(weight[r]), residual[s] * np.sqrt(weight[s])
+            if width == 1:
+                d = 0.0
+            else:
+                b = -with_next[r] * np.sqrt(weight[r] * weight[s])
+                spread = np.sqrt(((a - d) / 2) ** 2 + b * b)
+                cos, sin = ((a - d) / 2 + spread, b) if a >= d else (b, (d - a) / 2 + spread)
+                length = np.sqrt(cos * cos + sin * sin)
+                if length > 0.0:
+                    u, v = (cos * u + sin * v) / length, (cos * v - sin * u) / length
+                a, d = (a + d) / 2 + spread, (a + d) / 2 - spread
+            if a > floor:
+                statistic[r] += u * u / a
+                rank[r] += 1
+            if d > floor:
+                statistic[r] += v * v / d
+                rank[r] += 1
+        r += width
+    return redundancy, statistic, rank

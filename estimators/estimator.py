@@ -1,0 +1,94 @@
+"""The entry point: prepares a plan once, then turns each snapshot into an estimate."""
+
+import dataclasses
+from typing import Any, Literal
+
+import numpy as np
+
+from estimators.arrays import Complexes
+from estimators.bad_data import IDENTIFIERS
+from estimators.bad_data.findings import Findings
+from estimators.errors import InvalidInput, some
+from estimators.measurements import Measurements
+from estimators.methods import METHODS
+from estimators.methods.method import Method, require_one_of
+from estimators.model.binding import bind
+from estimators.model.problem import Problem
+from estimators.network import Network
+from estimators.observability.coverage import Surveyor
+from estimators.results.estimate import Estimate
+from estimators.snapshot import Snapshot
+
+
+class Estimator:
+    """Estimates the state of one network. It keeps what it prepared for the last plan, so give each thread its own.
+
+    `method` and `bad_data` choose the algorithms, and `options` are the method's own. `false_alarm_rate` is the share
+    of clean snapshots that may fail detection. `on_unobservable` says what to do when the measurements do not see every
+    bus: "raise", estimate the observable "islands", or "restore" observability from the grid's load data.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        method: str = "wls",
+        bad_data: str | None = None,
+        *,
+        false_alarm_rate: float = 0.01,
+        on_unobservable: Literal["raise", "islands", "restore"] = "raise",
+        **options: Any,
+    ) -> None:
+        if not isinstance(network, Network):
+            raise InvalidInput(f"expected a Network, got {type(network).__name__}; use Network.from_pandapower(net)")
+        require_one_of("method", method, METHODS)
+        require_one_of("bad_data", bad_data, [None, *IDENTIFIERS])
+        require_one_of("on_unobservable", on_unobservable, ["raise", "islands", "restore"])
+        if not isinstance(false_alarm_rate, float) or not 0 < false_alarm_rate < 1:
+            raise InvalidInput(f"false_alarm_rate must lie between 0 and 1, not {false_alarm_rate!r}")
+        known = [option.name for option in dataclasses.fields(METHODS[method].options_type)]
+        if unknown := [name for name in options if name not in known]:
+            raise InvalidInput(f"method {method} has no option {some(unknown)}; it has {some(known)}")
+
+        self.network, self.method, self.bad_data = network, method, bad_data
+        self._false_alarm_rate, self._on_unobservable = false_alarm_rate, on_unobservable
+        self._options = METHODS[method].options_type(**options)
+        self._options.check_against(network)
+        self._prepared: tuple[Problem, Method, Surveyor] | None = None
+
+    def estimate(self, measurements: Measurements, start: Estimate | None = None) -> Estimate:
+        """Estimate from a flat start, or faster from an earlier estimate of the same buses.
+
+        Raises `Unobservable`, `NotConverged` or `InvalidInput`.
+        """
+        problem, method, surveyor = self._prepare(measurements)
+        state = None if start is None else self._starting_state(problem, method, start)
+        partial = self._on_unobservable != "raise"
+        snapshot = Snapshot(problem, method, surveyor, measurements, state, self._false_alarm_rate, partial)
+        findings = IDENTIFIERS[self.bad_data](snapshot) if self.bad_data else Findings(snapshot.solve((), state))
+        return Estimate(snapshot, findings)
+
+    def _prepare(self, measurements: Measurements) -> tuple[Problem, Method, Surveyor]:
+        if not isinstance(measurements, Measurements):
+            given = type(measurements).__name__
+            raise InvalidInput(f"expected Measurements, got {given}; use Measurements.from_pandapower or from_table")
+        if self._prepared is None or not self._prepared[0].binding.plan.same_as(measurements.plan):
+            taps = self._options.tap_choice(self.network)
+            problem = Problem(bind(self.network, measurements.plan, taps, pseudo=self._on_unobservable == "restore"))
+            self._prepared = (problem, METHODS[self.method](problem, self._options), Surveyor(problem.binding))
+        return self._prepared
+
+    def _starting_state(self, problem: Problem, method: Method, start: Estimate) -> Complexes | None:
+        """None where `start` has gaps or islands at unrelated angles: a flat start is better than that."""
+        if not isinstance(start, Estimate):
+            raise InvalidInput(f"start must be an earlier estimate, not {type(start).__name__}")
+        whole = start._solution.coverage.complete
+        if start._snapshot.problem is problem:
+            return start._solution.state if whole or method.is_linear else None
+        if not start._network.bus_index.equals(self.network.bus_index):
+            raise InvalidInput("start is an estimate of another grid: its buses differ")
+        state = problem.binding.flat_state()
+        state[: self.network.nodes] = start.voltage[self.network.node_bus]
+        return state if whole and not np.isnan(state).any() else None
+
+    def __repr__(self) -> str:
+        return f"Estimator({self.network!r}, method={self.method!r}, bad_data={self.bad_data!r})"

@@ -1,0 +1,202 @@
+"""Measurements in the user's own units and signs. The plan stays while the values change."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from estimators.arrays import Bools, Floats, Ints
+from estimators.errors import InvalidInput, some
+from estimators.network.elements import CONSUMERS, GENERATORS
+from estimators.network.model import BRANCH_SIDES
+
+COMPLEX_TYPES = ("v_phasor", "i_phasor", "s")
+MEASUREMENT_TYPES = ("v", "va", "p", "q", "i", "ia", *COMPLEX_TYPES)
+VOLTAGE_TYPES = ("v", "va", "v_phasor")
+ELEMENT_TYPES = ("bus", *BRANCH_SIDES, *CONSUMERS, *GENERATORS)
+REQUIRED_COLUMNS = ("measurement_type", "element_type", "element", "value", "std_dev")
+
+ZeroInjection = Literal["auto"] | Iterable[int] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Where the meters sit and how to read them: all that an estimator prepares for."""
+
+    index: pd.Index
+    measurement_type: np.ndarray
+    element_type: np.ndarray
+    element: Ints
+    side: np.ndarray  # a side's name, a bus index as text, or "" for none
+    include_shunts: bool
+    zero_injection: tuple[int, ...] | None  # None: every passive bus without an injection measurement
+
+    @cached_property
+    def is_complex(self) -> Bools:
+        return np.isin(self.measurement_type, COMPLEX_TYPES)
+
+    @cached_property
+    def dtype(self) -> type:
+        return complex if self.is_complex.any() else float
+
+    def same_as(self, other: "Plan") -> bool:
+        columns = ("index", "measurement_type", "element_type", "element", "side")
+        return self is other or (
+            (self.include_shunts, self.zero_injection) == (other.include_shunts, other.zero_injection)
+            and all(np.array_equal(getattr(self, column), getattr(other, column)) for column in columns)
+        )
+
+    def describe(self, position: int) -> str:
+        place = f"{self.element_type[position]} {self.element[position]} {self.side[position]}".rstrip()
+        return f"{self.index[position]} ({self.measurement_type[position]} at {place})"
+
+    def refuse(self, wrong: Bools, problem: str) -> None:
+        """Raise `InvalidInput` naming the measurements where `wrong` holds, if there are any."""
+        if wrong.any():
+            raise InvalidInput(f"measurement {some(map(self.describe, np.flatnonzero(wrong)), 5)}: {problem}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurements:
+    """One snapshot of a metering plan. It never changes; `with_values` makes the next. NaN is a missing value."""
+
+    plan: Plan
+    values: np.ndarray
+    std_dev: Floats
+    std_dev_across: Floats
+
+    @classmethod
+    def from_pandapower(
+        cls, net: Any, include_shunts: bool = False, *, zero_injection: ZeroInjection = "auto"
+    ) -> "Measurements":
+        """Read `net.measurement`. The options are those of `from_table`."""
+        if not isinstance(net, dict) or "measurement" not in net:
+            raise InvalidInput(f"expected a pandapower net, got {type(net).__name__}")
+        return cls.from_table(net["measurement"], include_shunts, zero_injection=zero_injection)
+
+    @classmethod
+    def from_table(
+        cls, table: pd.DataFrame, include_shunts: bool = False, *, zero_injection: ZeroInjection = "auto"
+    ) -> "Measurements":
+        """Read a table with the columns, units and signs of `net.measurement`.
+
+        Three more types take complex values: `v_phasor` (pu), `i_phasor` (kA) and `s` (MVA). Their `std_dev` is that
+        of the error along the value; an optional column `std_dev_across`, in the same unit, gives that across it.
+
+        `include_shunts` reads bus injections as `res_bus` gives them, with the power of shunts and wards' impedances.
+        `zero_injection` names the buses known to inject nothing: "auto" for every passive bus without an injection
+        measurement, a list of bus indices, or None.
+        """
+        if not isinstance(table, pd.DataFrame):
+            raise InvalidInput(f"expected a DataFrame of measurements, got {type(table).__name__}")
+        if missing := [column for column in REQUIRED_COLUMNS if column not in table]:
+            raise InvalidInput(f"the measurement table has no column {some(missing)}; it has {some(table.columns)}")
+        if not table.index.is_unique:
+            raise InvalidInput(f"the measurement table repeats index {some(table.index[table.index.duplicated()])}")
+        element = _numbers(table, "element", float)
+        if len(odd := table.element[~np.isfinite(element) | (element != np.round(element))]):
+            raise InvalidInput(f"measurement {odd.index[0]}: element must be an index, not {odd.iloc[0]}")
+        plan = Plan(
+            index=table.index.copy(),
+            measurement_type=_words(table.measurement_type),
+            element_type=_words(table.element_type),
+            element=element.astype(np.int64),
+            side=_words(table.side) if "side" in table else np.full(len(table), ""),
+            include_shunts=bool(include_shunts),
+            zero_injection=_zero_injection_buses(zero_injection),
+        )
+        plan.refuse(~np.isin(plan.measurement_type, MEASUREMENT_TYPES), f"the types are {some(MEASUREMENT_TYPES)}")
+        plan.refuse(~np.isin(plan.element_type, ELEMENT_TYPES), f"the element types are {some(ELEMENT_TYPES, 30)}")
+        voltage = np.isin(plan.measurement_type, VOLTAGE_TYPES)
+        plan.refuse(voltage & (plan.element_type != "bus"), "a voltage is measured at a bus")
+
+        std_dev = _numbers(table, "std_dev", float)
+        across = _numbers(table, "std_dev_across", float) if "std_dev_across" in table else std_dev
+        blank = cls(plan, np.zeros(0), std_dev, std_dev)
+        return blank.with_values(_numbers(table, "value", complex), std_dev, np.where(np.isnan(across), std_dev, across))
+
+    def with_values(
+        self, values: ArrayLike, std_dev: ArrayLike | None = None, std_dev_across: ArrayLike | None = None
+    ) -> "Measurements":
+        """The same meters with new values: an array in the table's order, or a Series with the table's index.
+
+        A new `std_dev` also holds across a phasor, unless `std_dev_across` comes with it.
+        """
+        plan = self.plan
+        new = self._column(values, "values", None)
+        if new.dtype.kind == "c" and (stray := ~plan.is_complex & (new.imag != 0) & ~np.isnan(new)).any():
+            plan.refuse(stray, f"only {some(COMPLEX_TYPES)} take complex values")
+        new = (new if plan.dtype is complex else new.real).astype(plan.dtype, copy=False)
+        along = self.std_dev if std_dev is None else self._column(std_dev, "std_dev", float)
+        across = self.std_dev_across if std_dev is None else along
+        if std_dev_across is not None:
+            across = self._column(std_dev_across, "std_dev_across", float)
+
+        usable = np.isfinite(new) & (np.minimum(along, across) > 0) & (along + across < np.inf)
+        if not usable.all():
+            plan.refuse(np.isinf(new), "the value is infinite; use NaN for a missing one")
+            plan.refuse(~usable & ~np.isnan(new), "std_dev must be a positive number")
+        for column in (new, along, across):
+            column.flags.writeable = False
+        return Measurements(plan, new, along, across)
+
+    def with_other_shunt_reading(self) -> "Measurements":
+        return replace(self, plan=replace(self.plan, include_shunts=not self.plan.include_shunts))
+
+    def _column(self, given: ArrayLike, name: str, dtype: type | None) -> np.ndarray:
+        if isinstance(given, pd.Series) and not given.index.equals(self.plan.index):
+            if not given.index.is_unique or len(given.index.symmetric_difference(self.plan.index)):
+                raise InvalidInput(f"{name} is a Series whose index is not that of the measurements")
+            given = given.reindex(self.plan.index)
+        try:
+            column = np.array(given, dtype)
+            if column.dtype.kind not in "fc":
+                column = column.astype(self.plan.dtype)
+        except (TypeError, ValueError) as error:
+            raise InvalidInput(f"{name} must be numbers: {error}") from None
+        if column.shape != self.plan.element.shape:
+            raise InvalidInput(f"{name} has shape {column.shape}, but there are {len(self)} measurements")
+        return column
+
+    def __len__(self) -> int:
+        return len(self.plan.element)
+
+    def __repr__(self) -> str:
+        types, counts = np.unique(self.plan.measurement_type, return_counts=True)
+        return f"Measurements({some(f'{count} {name}' for name, count in zip(types, counts, strict=True))})"
+
+
+def _words(column: pd.Series) -> np.ndarray:
+    """Lower-case text, "" where empty. A bus index that pandas turned into 3.0 is "3" again."""
+    codes, distinct = pd.factorize(column)
+    return np.array([*(str(word).strip().lower().removesuffix(".0") for word in distinct), ""])[codes]
+
+
+def _numbers(table: pd.DataFrame, name: str, dtype: type) -> np.ndarray:
+    column = table[name]
+    try:
+        return column.to_numpy(dtype, copy=True)
+    except (TypeError, ValueError):
+        numbers = np.full(len(column), np.nan, dtype)
+    for position, (label, cell) in enumerate(column.items()):
+        try:
+            numbers[position] = np.nan if pd.isna(cell) else dtype(cell)
+        except (TypeError, ValueError):
+            raise InvalidInput(f"measurement {label}: {name} must be a number, not {cell!r}") from None
+    return numbers
+
+
+def _zero_injection_buses(choice: ZeroInjection) -> tuple[int, ...] | None:
+    if isinstance(choice, str) and choice == "auto":
+        return None
+    if choice is None or choice is False:
+        return ()
+    if isinstance(choice, Iterable) and not isinstance(choice, str):
+        buses = list(choice)
+        if all(isinstance(bus, int | np.integer) for bus in buses):
+            return tuple(sorted(int(bus) for bus in buses))
+    raise InvalidInput(f'zero_injection must be "auto", None or a list of bus indices, not {choice!r}')

@@ -1,0 +1,10 @@
+"""The estimation methods. A new one is a subclass of `Method` in its own file, and a line here."""
+
+from estimators.methods.linear import Linear
+from estimators.methods.method import Method
+from estimators.methods.wls import WeightedLeastSquares
+
+METHODS: dict[str, type[Method]] = {
+    "wls": WeightedLeastSquares,
+    "linear": Linear,
+}

@@ -1,0 +1,92 @@
+"""What every method is: options, a choice of the rows it can use, and a way from readings to a state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from estimators.arrays import Bools, Complexes, Floats
+from estimators.errors import InvalidInput
+from estimators.measurements import Measurements
+from estimators.model.problem import Problem
+from estimators.model.readings import read
+from estimators.model.rows import Readings
+from estimators.model.taps import TapChoice
+from estimators.network import Network
+from estimators.observability.coverage import Coverage
+
+
+def require_positive(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < float("inf"):
+        raise InvalidInput(f"{name} must be a positive number, not {value!r}")
+
+
+def require_one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
+    if value not in (choices := list(choices)):
+        raise InvalidInput(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Options:
+    tolerance_pu: float = 1e-8
+    max_iterations: int = 50
+
+    def __post_init__(self) -> None:
+        require_positive("tolerance_pu", self.tolerance_pu)
+        require_positive("max_iterations", self.max_iterations)
+
+    def check_against(self, network: Network) -> None:
+        """Refuse options that name what the network lacks."""
+        self.tap_choice(network)
+
+    def tap_choice(self, network: Network) -> TapChoice | None:
+        return None
+
+
+@dataclass(frozen=True)
+class TapOptions(Options):
+    taps: str | Iterable[int | str] = ()
+    tap_std_dev: float = 0.03
+    complex_taps: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("tap_std_dev", self.tap_std_dev)
+
+    def tap_choice(self, network: Network) -> TapChoice | None:
+        if self.taps == ():
+            return None
+        return TapChoice.of(network, self.taps, self.tap_std_dev, self.complex_taps) or None
+
+
+@dataclass(eq=False)
+class Solution:
+    state: Complexes
+    readings: Readings  # with zero weight on every row that was not used
+    coverage: Coverage
+    iterations: int
+    path: list[Complexes] = field(default_factory=list)  # the state after each step
+    prior: Floats | None = None  # diagonal blocks that add to the gain
+    by_row: dict[str, Floats] = field(default_factory=dict)  # further columns for the table of measurements
+    by_node: dict[str, Any] = field(default_factory=dict)  # and for that of buses
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Method(ABC):
+    """Made once for a prepared problem; it may keep factors and weights from one snapshot to the next."""
+
+    options_type: ClassVar[type[Options]] = Options
+    refusal: ClassVar[str] = ""  # why `readings` leaves a measurement out
+    is_linear: ClassVar[bool] = False
+
+    def __init__(self, problem: Problem, options: Any) -> None:
+        self.problem = problem
+        self.options = options
+
+    def readings(self, measurements: Measurements, dropped: Bools) -> Readings:
+        """The snapshot, with zero weight on the rows that are `dropped` or that this method cannot use."""
+        return read(self.problem.binding, measurements, dropped)
+
+    @abstractmethod
+    def solve(self, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:
+        """Raises `NotConverged` rather than return a state that is no solution."""

@@ -1,0 +1,76 @@
+"""Weighted least squares on SCADA and phasors together."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from estimators.arrays import Complexes, Floats, kernel
+from estimators.methods.gauss_newton import iterate, largest_part
+from estimators.methods.method import Method, Options, Solution, TapOptions
+from estimators.model.problem import Point, Problem
+from estimators.model.rows import Readings
+from estimators.observability.coverage import Coverage
+from estimators.sparse.ldl import Factor
+
+_REUSE_BELOW_PU = 0.02  # after a larger step the gain has changed too much
+_FIRST_REUSED_STEP_PU = 0.1
+_SLOW = 0.1  # a reused factor must shrink each step to this share, or it is replaced
+_WEIGHT_DRIFT = 0.05
+
+
+class _Kept(NamedTuple):
+    factor: Factor
+    state: Complexes
+    weight: Floats
+    coverage: Coverage
+
+
+class WeightedLeastSquares(Method):
+    """Keeps its last factor, and uses it while it serves. Residuals are always exact, so the answer is the same."""
+
+    options_type: ClassVar[type[Options]] = TapOptions
+
+    def __init__(self, problem: Problem, options: Any) -> None:
+        super().__init__(problem, options)
+        self._kept: _Kept | None = None
+        self._drift = 0.0
+        self.factorisations = 0
+
+    def solve(self, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:
+        if (kept := self._kept) is not None:
+            usable = start is not None and kept.coverage is coverage
+            self._drift = _largest_change(kept.weight, readings.weight) if usable else np.inf
+        return iterate(self, readings, coverage, start, self._step)
+
+    def _step(self, point: Point, previous: float) -> tuple[Complexes, float]:
+        gradient = point.gradient()
+        if self._kept is not None and self._drift < _WEIGHT_DRIFT and (previous < _REUSE_BELOW_PU or self.is_linear):
+            turn = self._turn(self._kept.state, point.state)
+            step = turn * self._kept.factor.solve(gradient * turn.conj())
+            if largest_part(step) < (_SLOW * previous or _FIRST_REUSED_STEP_PU):
+                return step, self._drift
+        factor = self.problem.factor(point)[0]
+        self._kept, self._drift = _Kept(factor, point.state, point.weight, point.coverage), 0.0
+        self.factorisations += 1
+        return factor.solve(gradient), 0.0
+
+    def _turn(self, then: Complexes, now: Complexes) -> Complexes:
+        """The gain hardly changes in polar coordinates, so each node's equations are turned back by its own angle."""
+        return _unit_ratios(then, now)
+
+
+@kernel
+def _unit_ratios(then: Complexes, now: Complexes) -> Complexes:
+    turn = now * np.conj(then)
+    for k in range(len(turn)):
+        turn[k] *= 1.0 / np.sqrt(turn[k].real ** 2 + turn[k].imag ** 2)
+    return turn
+
+
+@kernel
+def _largest_change(then: Floats, now: Floats) -> float:
+    largest = 0.0
+    for r in range(len(now)):
+        if abs(now[r] - then[r]) > largest * then[r]:
+            largest = abs(now[r] - then[r]) / then[r]
+    return largest

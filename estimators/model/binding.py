@@ -1,0 +1,224 @@
+"""Binds a metering plan to a network: the terminals and rows that all snapshots of the plan share."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from estimators.arrays import Bools, Complexes, Floats, Ints
+from estimators.errors import InvalidInput, some
+from estimators.measurements.table import Plan
+from estimators.model import rows as code
+from estimators.model.channels import AT_END, AT_INJECTION, AT_SHUNT, AT_STATE, Channels, find_channels
+from estimators.model.rows import Rows, Terminals
+from estimators.model.taps import TapChoice, TapTerms
+from estimators.network import Network
+
+# By measurement type: the first row's quantity and direction, and whether it informs the reactive problem.
+_FIRST_ROW = {
+    "v": (code.VOLTAGE_MAGNITUDE, 1, True),
+    "va": (code.VOLTAGE_ANGLE, 1, False),
+    "p": (code.POWER, 1, False),
+    "q": (code.POWER, -1j, True),
+    "i": (code.CURRENT_MAGNITUDE, 1, True),
+    "ia": (code.CURRENT_ANGLE, 1, False),
+    "v_phasor": (code.VOLTAGE, 1, True),
+    "i_phasor": (code.CURRENT, 1, True),
+    "s": (code.POWER, 1, False),
+}
+# Pseudo-measurements from load data: a forecast is good to about this share, a voltage set point to this many pu.
+_FORECAST_SHARE, _SET_POINT_SIGMA = 0.3, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Binding:
+    network: Network
+    plan: Plan
+    channels: Channels
+    rows: Rows
+    terminals: Terminals
+    terminal_kind: Ints
+    terminal_place: Ints
+    taps: TapTerms | None
+
+    @property
+    def states(self) -> int:
+        return self.network.nodes + (len(self.taps.reported) if self.taps else 0)
+
+    @cached_property
+    def row_node(self) -> Ints:
+        return self.terminals.node[self.rows.terminal].astype(np.int64)
+
+    @cached_property
+    def row_norm(self) -> Floats:
+        """The length of each row's admittance row."""
+        squares = np.add.reduceat(abs(self.terminals.admittance) ** 2, self.terminals.entry_start[:-1].astype(int))
+        return np.sqrt(squares)[self.rows.terminal]
+
+    def terminals_at(self, state: Complexes) -> Terminals:
+        return self.taps.applied(self.terminals, state) if self.taps else self.terminals
+
+    def flat_state(self) -> Complexes:
+        return np.concatenate([np.exp(1j * self.network.node_angle), np.ones(self.states - self.network.nodes)])
+
+
+def bind(network: Network, plan: Plan, taps: TapChoice | None = None, pseudo: bool = False) -> Binding:
+    """With `pseudo`, the grid's load data gets rows too, which restoration can switch on."""
+    channels = find_channels(network, plan)
+    parts = [_meter_rows(plan, channels), *_zero_injection_rows(network, plan, channels)]
+    parts += _pseudo_rows(network) if pseudo else []
+    parts += _tap_rows(network, taps) if taps else []
+    draft = pd.concat(parts, ignore_index=True)
+
+    # Terminals in the order of their nodes, so that a pass over the rows walks through the state.
+    at_end = draft.kind.to_numpy() == AT_END
+    draft["node"] = draft.place
+    draft.loc[at_end, "node"] = network.bus_node[network.ends.bus[draft.place[at_end]]]
+    draft["terminal"] = draft.groupby(["node", "kind", "place", "sign", "conductance", "susceptance"]).ngroup()
+    _pair_magnitudes_with_angles(draft)
+    draft = draft.sort_values(["terminal", "origin", "group", "form"], kind="stable", ignore_index=True)
+
+    first = draft.drop_duplicates("terminal")
+    terminals, tap_terms = _terminals(network, first, np.append(first.index, len(draft)), taps)
+    rows = Rows(
+        terminal=draft.terminal.to_numpy(np.int64),
+        quantity=draft.quantity.to_numpy(np.int8),
+        direction=draft.direction.to_numpy(complex),
+        form=draft.form.to_numpy(np.int8),
+        origin=draft.origin.to_numpy(np.int8),
+        reactive=draft.reactive.to_numpy(bool),
+        gather=_gather(draft.leader.to_numpy(), channels),
+        assumed_value=draft.value.to_numpy(float),
+        assumed_sigma=draft.sigma.to_numpy(float),
+    )
+    return Binding(network, plan, channels, rows, terminals, first.kind.to_numpy(), first.place.to_numpy(), tap_terms)
+
+
+def _draft(place: Ints, **columns: object) -> pd.DataFrame:
+    """Rows before they are sorted. Those of one `group` stay together."""
+    defaults = {"sign": 1.0, "conductance": 0.0, "susceptance": 0.0, "direction": 1 + 0j, "form": code.SINGLE}
+    defaults |= {"leader": -1, "group": 0, "value": 0.0, "sigma": 0.0}
+    return pd.DataFrame({"place": place, **defaults, **columns})
+
+
+def _meter_rows(plan: Plan, channels: Channels) -> pd.DataFrame:
+    leaders = np.flatnonzero(channels.leader == np.arange(len(channels.leader)))
+    leader = np.concatenate([leaders, leaders[plan.is_complex[leaders]]])
+    second = np.arange(len(leader)) >= len(leaders)
+    which = pd.Index(list(_FIRST_ROW)).get_indexer(plan.measurement_type[leader])
+    quantity, direction, reactive = (np.array(column)[which] for column in zip(*_FIRST_ROW.values(), strict=True))
+    return _draft(
+        channels.place[leader],
+        kind=channels.kind[leader],
+        sign=channels.sign[leader],
+        conductance=channels.shunt[leader].real + 0.0,
+        susceptance=channels.shunt[leader].imag + 0.0,
+        quantity=quantity,
+        direction=direction,
+        reactive=reactive ^ second,
+        form=np.select([second, plan.is_complex[leader]], [code.SECOND, code.COMPLEX], code.SINGLE),
+        origin=code.METER,
+        leader=leader,
+        group=leader,
+    )
+
+
+def _zero_injection_rows(network: Network, plan: Plan, channels: Channels) -> list[pd.DataFrame]:
+    """I = 0 rather than S = 0: it is linear, so it serves `linear` too, and V = 0 does not satisfy it."""
+    nodes = np.flatnonzero(_zero_injection_nodes(network, plan, channels))
+    common = {"kind": AT_INJECTION, "quantity": code.CURRENT, "origin": code.ZERO_INJECTION}
+    return [
+        _draft(nodes, form=code.COMPLEX, reactive=False, **common),
+        _draft(nodes, form=code.SECOND, reactive=True, direction=-1j, **common),
+    ]
+
+
+def _zero_injection_nodes(network: Network, plan: Plan, channels: Channels) -> Bools:
+    if plan.zero_injection is None:
+        measured = channels.place[(channels.kind == AT_INJECTION) & (channels.leader >= 0)]
+        return (network.sum_by_node(network.bus_sources) == 0) & ~np.isin(np.arange(network.nodes), measured)
+    if unknown := [bus for bus in plan.zero_injection if bus not in network.bus_index]:
+        raise InvalidInput(f"zero_injection names bus {some(unknown)}, which the grid does not have")
+    listed = network.bus_index.isin(plan.zero_injection)
+    return (network.sum_by_node(listed.astype(int)) > 0) & (network.sum_by_node(network.bus_sources * ~listed) == 0)
+
+
+def _pseudo_rows(network: Network) -> list[pd.DataFrame]:
+    power, set_point = network.schedule.power, network.schedule.voltage
+    size = np.hypot(np.nan_to_num(power.real), np.nan_to_num(power.imag))
+    sigma = _FORECAST_SHARE * np.maximum(size, 0.1 * np.median(size[size > 0]) if size.any() else 0.01)
+    parts = []
+    for reactive, value, direction in ((False, power.real, 1 + 0j), (True, power.imag, -1j)):
+        nodes = np.flatnonzero(~np.isnan(value))
+        known = {"value": value[nodes], "sigma": sigma[nodes], "direction": direction, "reactive": reactive}
+        parts.append(_draft(nodes, kind=AT_INJECTION, quantity=code.POWER, origin=code.PSEUDO, **known))
+    nodes = np.flatnonzero(~np.isnan(set_point))
+    known = {"value": set_point[nodes], "sigma": _SET_POINT_SIGMA, "reactive": True}
+    return [*parts, _draft(nodes, kind=AT_STATE, quantity=code.VOLTAGE_MAGNITUDE, origin=code.PSEUDO, **known)]
+
+
+def _tap_rows(network: Network, taps: TapChoice) -> list[pd.DataFrame]:
+    states = network.nodes + np.arange(len(taps.changers))
+    common = {"kind": AT_STATE, "quantity": code.VOLTAGE, "origin": code.TAP, "sigma": taps.sigma}
+    return [
+        _draft(states, value=network.ratios.ratio[taps.changers], reactive=True, **common),
+        _draft(states, direction=-1j, reactive=False, **common),  # all that a real ratio's imaginary part answers to
+    ]
+
+
+def _pair_magnitudes_with_angles(draft: pd.DataFrame) -> None:
+    """An angle and the nearest magnitude in the table at its terminal make a phasor, which is linear in the state."""
+    quantity, terminal, group, form = (draft[name].to_numpy().copy() for name in ("quantity", "terminal", "group", "form"))
+    angles = np.flatnonzero(quantity >= code.VOLTAGE_ANGLE)
+    metered = (quantity >= code.VOLTAGE_MAGNITUDE) & (draft.origin.to_numpy() == code.METER)
+    magnitudes = defaultdict(list)
+    for row in np.flatnonzero(metered & (quantity < code.VOLTAGE_ANGLE) & np.isin(terminal, terminal[angles])):
+        magnitudes[terminal[row]].append(row)
+    for angle in angles:
+        if free := magnitudes[terminal[angle]]:
+            magnitude = free.pop(int(np.argmin(abs(group[free] - group[angle]))))
+            form[magnitude], form[angle], group[angle] = code.POLAR, code.SECOND, group[magnitude]
+    draft["form"], draft["group"] = form, group
+
+
+def _gather(row_leader: Ints, channels: Channels) -> sparse.csr_array:
+    count = len(channels.leader)
+    parts = np.flatnonzero(channels.leader >= 0)
+    sums = sparse.csr_array((channels.scale[parts], (channels.leader[parts], parts)), shape=(count + 1, count))
+    return sums[np.where(row_leader < 0, count, row_leader)]
+
+
+def _terminals(
+    network: Network, first: pd.DataFrame, row_start: Ints, taps: TapChoice | None
+) -> tuple[Terminals, TapTerms | None]:
+    kind, place, node, sign = (first[name].to_numpy() for name in ("kind", "place", "node", "sign"))
+    shunt = first.conductance.to_numpy() + 1j * first.susceptance.to_numpy()
+    count, states = len(first), network.nodes + (len(taps.changers) if taps else 0)
+
+    # A terminal's current is a sum of branch ends' currents, and of a shunt's at its own node.
+    ends, injections = np.flatnonzero(kind == AT_END), np.flatnonzero(kind == AT_INJECTION)
+    composition = sparse.csr_array((np.ones(len(ends)), (ends, place[ends])), shape=(count, len(network.ends.bus)))
+    at_node = sparse.csr_array((-sign[injections], (injections, node[injections])), shape=(count, network.nodes))
+    composition = composition + at_node @ network.node_ends
+    own = np.where(kind == AT_SHUNT, shunt, 0)
+    own[injections] = sign[injections] * (shunt[injections] - network.node_shunt[node[injections]])
+
+    through = (composition @ network.ends.rows).tocoo()
+    blocks = [(through.data, through.row, through.col), (own, np.arange(count), node)]
+    if taps:
+        blocks.append(TapTerms.columns(network, taps, composition))
+    data, row, column = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    matrix = sparse.csr_array((data.astype(complex), (row, column)), shape=(count, states))
+    terminals = Terminals(
+        node=node.astype(np.uint32),
+        entry_start=matrix.indptr.astype(np.uint32),
+        column=matrix.indices.astype(np.uint32),
+        admittance=matrix.data,
+        conjugate=np.zeros(0, complex),
+        row_start=row_start.astype(np.uint32),
+        nodes=network.nodes,
+    )
+    return terminals, TapTerms.find(network, taps, composition, terminals) if taps else None

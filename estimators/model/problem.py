@@ -1,0 +1,131 @@
+"""A plan prepared on a network, and the linearised problem at one state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import Bools, Complexes, Floats, Indices, Ints, kernel
+from estimators.model import kernels
+from estimators.model.binding import Binding
+from estimators.model.gain import Gain
+from estimators.model.rows import CURRENT, CURRENT_ANGLE, VOLTAGE_ANGLE, Codes, Linearisation, Readings, Terminals
+from estimators.observability.coverage import Coverage
+from estimators.sparse.ldl import Factor
+
+
+class Point(NamedTuple):
+    """The problem linearised at `state`. Islands that are not `tied` to the clock have their reference's angle held."""
+
+    state: Complexes
+    terminals: Terminals
+    at: Linearisation
+    weight: Floats
+    coverage: Coverage
+    tied: Bools
+
+    def gradient(self, by_row: Floats | None = None) -> Complexes:
+        """H' u; by default H' W r."""
+        by_row = self.weight * self.at.residual if by_row is None else by_row
+        return kernels.transposed_product(self.terminals, self.at, by_row, len(self.state))
+
+    def change(self, step: Complexes) -> Floats:
+        """H dx."""
+        return kernels.product(self.terminals, self.at, step)
+
+    @property
+    def held(self) -> Ints:
+        return self.coverage.reference[~self.tied]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    binding: Binding
+
+    @cached_property
+    def gain(self) -> Gain:
+        return Gain(self.binding.terminals, self.binding.states)
+
+    def point(self, readings: Readings, coverage: Coverage, state: Complexes, opening: bool = False) -> Point:
+        """`readings` must weigh only the usable rows. The `opening` step leaves out those that a flat start cannot use."""
+        terminals = self.binding.terminals_at(state)
+        at = kernels.linearise(terminals, readings, state)
+        if opening:
+            return Point(state, terminals, at, readings.weight * coverage.opening, coverage, coverage.by_voltage)
+        return Point(state, terminals, at, readings.weight, coverage, coverage.synchronised)
+
+    def factor(self, point: Point, diagonal: Floats | None = None) -> tuple[Factor, Floats]:
+        """Factor the gain plus any `diagonal` blocks. Also returns the weight that holds each reference's angle.
+
+        Turning an island changes no measurement, so that weight's size changes no step: it suits the gain's scale.
+        """
+        blocks = self.gain.fill(point.terminals, point.at, point.weight)
+        if diagonal is not None:
+            blocks[self.gain.diagonal] += diagonal
+        holding = _hold(blocks, self.gain.diagonal, point.state, point.held, point.coverage.dark)
+        return Factor.overwriting(self.gain.pattern, blocks), holding
+
+    def aligned(self, state: Complexes, readings: Readings, coverage: Coverage, tied: Bools, measured: bool) -> Complexes:
+        """Turn each island that is not `tied` to its reference's angle; with `measured`, the others to their phasors."""
+        t, rows = self.binding.terminals_at(state), coverage.anchors if measured else coverage.anchors[:0]
+        terminals = (self.binding.rows.terminal, t.node, t.entry_start, t.column, t.admittance)
+        islands = (coverage.island, coverage.reference, self.binding.network.node_angle, tied)
+        return _aligned(state, rows, readings.quantity, readings.direction, readings.value, *terminals, *islands)
+
+
+@kernel
+def _hold(blocks: Floats, diagonal: Indices, state: Complexes, held: Ints, dark: Ints) -> Floats:
+    """Adds w t t' at each held node, t being the direction of its angle, and the identity at each dark one."""
+    for node in dark:
+        blocks[diagonal[node], 0] += 1.0
+        blocks[diagonal[node], 3] += 1.0
+    holding = np.empty(len(held))
+    for number, node in enumerate(held):
+        block, t = blocks[diagonal[node]], 1j * state[node] / abs(state[node])
+        w = holding[number] = block[0] + block[3]
+        block[0] += w * t.real * t.real
+        block[1] += w * t.real * t.imag
+        block[2] += w * t.real * t.imag
+        block[3] += w * t.imag * t.imag
+    return holding
+
+
+@kernel
+def _aligned(
+    state: Complexes,
+    anchors: Ints,
+    quantity: Codes,
+    direction: Complexes,
+    value: Floats,
+    terminal: Ints,
+    node: Indices,
+    entry_start: Indices,
+    column: Indices,
+    admittance: Complexes,
+    island: Ints,
+    reference: Ints,
+    node_angle: Floats,
+    tied: Bools,
+) -> Complexes:
+    """The turn that best fits an island to its phasors z is the angle of sum z conj(h)."""
+    turn = np.zeros(len(reference), np.complex128)
+    for r in anchors:
+        t = terminal[r]
+        modelled = state[node[t]]
+        if quantity[r] == CURRENT or quantity[r] == CURRENT_ANGLE:
+            modelled = 0j
+            for p in range(entry_start[t], entry_start[t + 1]):
+                if column[p] < len(island):
+                    modelled += admittance[p] * state[column[p]]
+        z = np.exp(1j * value[r]) if quantity[r] >= VOLTAGE_ANGLE else value[r] * np.conj(direction[r])
+        turn[island[node[t]]] += z * np.conj(modelled)
+    for i in range(len(reference)):
+        if not tied[i]:
+            turn[i] = np.exp(1j * node_angle[reference[i]]) * np.conj(state[reference[i]])
+        turn[i] = turn[i] / abs(turn[i]) if abs(turn[i]) > 0.0 else 1.0
+    turned = state.copy()
+    for k in range(len(island)):
+        if island[k] >= 0:
+            turned[k] *= turn[island[k]]
+    return turned

@@ -1,0 +1,80 @@
+"""The types of the measurement model."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from estimators.arrays import Bools, Complexes, Floats, Indices, Ints
+
+Codes = NDArray[np.int8]
+
+# What a row reads. The first three are Re(direction * quantity); P has direction 1 and Q has -j.
+VOLTAGE, CURRENT, POWER, VOLTAGE_MAGNITUDE, CURRENT_MAGNITUDE, VOLTAGE_ANGLE, CURRENT_ANGLE = range(7)
+# How a row gets its value: alone, as the first of two from one complex value, as a magnitude with its angle in the
+# next row, or as the second row of either.
+SINGLE, COMPLEX, POLAR, SECOND = range(4)
+# Where a row comes from. All but the first are assumptions, with a value of their own.
+METER, ZERO_INJECTION, PSEUDO, TAP = range(4)
+
+
+class Terminals(NamedTuple):
+    """Admittance rows in compressed form. Each holds an entry for its own node, even a zero one."""
+
+    node: Indices
+    entry_start: Indices
+    column: Indices
+    admittance: Complexes
+    # dI = admittance dx + conjugate conj(dx). Only a tap's column needs the second; it is empty without taps.
+    conjugate: Complexes
+    row_start: Indices  # a terminal's rows follow each other
+    nodes: int  # columns from here on are tap ratios, which shape the admittances and add no current themselves
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    terminal: Ints
+    quantity: Codes
+    direction: Complexes
+    form: Codes
+    origin: Codes
+    reactive: Bools  # informs the problem of Q and magnitudes, rather than that of P and angles
+    gather: sparse.csr_array  # (rows, measurements): units and signs, and sums where meters share an injection
+    assumed_value: Floats
+    assumed_sigma: Floats
+
+    def __len__(self) -> int:
+        return len(self.terminal)
+
+    def sources(self, rows: Ints | list[int]) -> Ints:
+        """The measurements behind some rows."""
+        start, source = self.gather.indptr, self.gather.indices
+        return np.unique(np.concatenate([source[:0], *(source[start[row] : start[row + 1]] for row in rows)]))
+
+    def unit(self, row: int) -> list[int]:
+        """The rows that stand or fall with this one: both halves of a complex value."""
+        if self.form[row] == SECOND and self.form[row - 1] == COMPLEX:
+            return [row - 1, row]
+        return [row, row + 1] if self.form[row] == COMPLEX else [row]
+
+
+class Readings(NamedTuple):
+    """One snapshot in per unit, by row. A missing or removed row has weight zero, so patterns never change."""
+
+    quantity: Codes
+    direction: Complexes
+    value: Floats
+    weight: Floats
+
+    def with_weight(self, weight: Floats) -> "Readings":
+        return Readings(self.quantity, self.direction, self.value, weight)
+
+
+class Linearisation(NamedTuple):
+    """Each row's residual, and its gradient: dh = Re(by_voltage dV + by_current dI)."""
+
+    residual: Floats
+    by_voltage: Complexes
+    by_current: Complexes

@@ -1,0 +1,151 @@
+"""A grid in one switching state, as nodes and admittance rows in per unit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from estimators.arrays import Bools, Complexes, Floats, Ints
+
+# Each kind of branch, with the name of each side and the column that holds its bus.
+BRANCH_SIDES = {
+    "line": {"from": "from_bus", "to": "to_bus"},
+    "trafo": {"hv": "hv_bus", "lv": "lv_bus"},
+    "trafo3w": {"hv": "hv_bus", "mv": "mv_bus", "lv": "lv_bus"},
+    "impedance": {"from": "from_bus", "to": "to_bus"},
+    "switch": {"from": "bus", "to": "element"},  # only closed bus-bus switches that have an impedance
+}
+
+
+@dataclass(frozen=True, eq=False)
+class BranchEnds:
+    """Every end of every branch, whether it carries current or not."""
+
+    index: pd.MultiIndex  # element_type, element, side
+    bus: Ints  # position in the bus table
+    edge: Ints  # the graph's edge behind this end; -1 where the end is open or dead
+    rows: sparse.csr_array  # (ends, nodes): the current from the bus into the branch is rows @ voltage
+
+
+@dataclass(frozen=True, eq=False)
+class Attachments:
+    """Everything that draws or feeds power at a bus: loads, generators, shunts, wards, converters."""
+
+    index: pd.MultiIndex  # element_type, element
+    bus: Ints
+    in_service: Bools
+    sign: Floats  # +1 where the element's own results count consumption as positive, -1 for generation
+    admittance: Complexes  # its constant-impedance part, which belongs to the network
+    injects: Bools  # in service, and with power beyond that part
+    in_res_bus: Bools  # pandapower's bus results leave DC lines and series converters out
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Who is wired to whom. Vertices are the nodes, then inner points: transformer stars and open branch ends."""
+
+    vertices: int
+    first: Ints
+    second: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """What the grid's own load and generation data say of each node; NaN where they say nothing."""
+
+    power: Complexes  # consumption; the real and imaginary parts can be NaN apart
+    voltage: Floats  # set point of the magnitude
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios:
+    """The tap changers that can be estimated. Each is an ideal a:1 transformer at one branch end."""
+
+    end: Ints
+    ratio: Floats  # at the present position; 1 at neutral
+    neutral: Floats
+    step: Floats  # change of the ratio for one position
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """A grid as the estimator sees it. Build one with `from_pandapower`; its fields are not a public interface.
+
+    A node is a voltage to estimate. Fused busbars share one; a dead bus has none. Inner points carry no injection and
+    are eliminated exactly, so every state belongs to a bus that the user knows.
+    """
+
+    base_mva: float
+    bus_index: pd.Index
+    bus_kv: Floats
+    bus_node: Ints  # -1 where dead
+    node_island: Ints
+    node_angle: Floats  # radians at no load: the external grid's angle, moved by the transformers' phase shifts
+    island_slack: Ints  # the node of each island's first external grid
+    ends: BranchEnds
+    attachments: Attachments
+    graph: Graph
+    schedule: Schedule
+    ratios: Ratios
+
+    @classmethod
+    def from_pandapower(cls, net: Any) -> "Network":
+        """Model a pandapower grid. It needs no power flow, and `net` stays untouched."""
+        from estimators.network.from_pandapower import build_network  # pandapower takes seconds to import
+
+        return build_network(net)
+
+    @property
+    def nodes(self) -> int:
+        return len(self.node_island)
+
+    @cached_property
+    def node_bus(self) -> Ints:
+        """The position of each node's first bus."""
+        nodes, first = np.unique(self.bus_node, return_index=True)
+        return first[nodes >= 0]
+
+    @cached_property
+    def bus_base_ka(self) -> Floats:
+        return self.base_mva / (np.sqrt(3) * self.bus_kv)
+
+    @cached_property
+    def bus_shunt(self) -> Complexes:
+        shunt = np.zeros(len(self.bus_index), complex)
+        np.add.at(shunt, self.attachments.bus, self.attachments.admittance)
+        return shunt
+
+    @cached_property
+    def node_shunt(self) -> Complexes:
+        return self.sum_by_node(self.bus_shunt)
+
+    @cached_property
+    def bus_sources(self) -> Ints:
+        """How many elements inject at each bus."""
+        return np.bincount(self.attachments.bus[self.attachments.injects], minlength=len(self.bus_index))
+
+    @cached_property
+    def node_ends(self) -> sparse.csr_array:
+        """(nodes, ends): 1 where a closed branch end hangs on a node."""
+        closed = np.flatnonzero(self.ends.edge >= 0)
+        places = (self.bus_node[self.ends.bus[closed]], closed)
+        return sparse.csr_array((np.ones(len(closed)), places), shape=(self.nodes, len(self.ends.bus)))
+
+    def sum_by_node(self, by_bus: np.ndarray) -> np.ndarray:
+        total = np.zeros(self.nodes + 1, by_bus.dtype)
+        np.add.at(total, self.bus_node, by_bus)
+        return total[:-1]
+
+    def at_buses(self, by_node: np.ndarray, dead: Any = np.nan) -> np.ndarray:
+        """Spread values of the nodes over the buses."""
+        return np.append(by_node[: self.nodes], dead)[self.bus_node]
+
+    def buses_of(self, nodes: Bools) -> list[int]:
+        return self.bus_index[self.at_buses(nodes, False)].tolist()
+
+    def __repr__(self) -> str:
+        dead = int((self.bus_node < 0).sum())
+        return f"Network({len(self.bus_index)} buses, {dead} dead, {len(self.island_slack)} island(s))"

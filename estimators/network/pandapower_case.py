@@ -1,0 +1,144 @@
+"""The only use of pandapower's private API in this package: its per-unit branch model of a grid.
+
+Borrowing it means that tap tables, leakage ratios and the rest mean here exactly what they mean in a power flow.
+"""
+
+import copy
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
+from pandapower.build_bus import _calc_shunts_and_add_on_ppc
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, SHIFT, T_BUS
+from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE, REF, VA
+from pandapower.pypower.makeYbus import branch_vectors
+
+from estimators.arrays import Bools, Complexes, Floats, Ints
+from estimators.errors import InvalidInput, some
+
+_SHUNT_TABLES = ("shunt", "ward", "xward")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Two-port branches between points: the buses after fusing, and the inner points that pandapower adds."""
+
+    bus_point: Ints
+    live: Bools
+    slack_angle: Floats  # radians; NaN at points that are no slack
+    shunt: Complexes
+    first: Ints
+    second: Ints
+    closed: Bools
+    shift: Floats  # radians by which the second point lags the first at no load
+    admittance: Complexes  # (branches, 2, 2)
+    branches: dict[str, tuple[pd.Index, int]]  # each table's elements, and its first branch
+    element_shunt: dict[str, Complexes]
+
+
+def read_case(net: Any) -> Case:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            work = _scratch_copy(net)
+            ppc = _convert(work)
+            element_shunt = {table: _element_shunt(work, table) for table in _SHUNT_TABLES}
+    except Exception as error:  # pandapower signals bad data with anything from UserWarning to IndexError
+        raise InvalidInput(f"pandapower cannot model this grid: {type(error).__name__}: {error}") from error
+
+    point, branch = ppc["bus"].real, ppc["branch"].real
+    first, second = branch[:, F_BUS].astype(np.int64), branch[:, T_BUS].astype(np.int64)
+    live = point[:, BUS_TYPE] != NONE
+    closed = (branch[:, BR_STATUS] > 0) & live[first] & live[second]
+    branches = {}
+    for table, (start, stop) in work._pd2ppc_lookups["branch"].items():
+        if table == "xward":  # its source behind an impedance is an injection like any other
+            closed[start:stop] = False
+        else:
+            index = net.switch.index[work._impedance_bb_switches] if table == "switch" else net[table].index
+            branches[table] = (index, start)
+    _refuse_impossible_branches(branch, closed, branches)
+
+    admittance = np.zeros((len(branch), 2, 2), complex)
+    to_to, from_from, from_to, to_from = branch_vectors(branch[closed], int(closed.sum()))
+    admittance[closed] = np.stack([from_from, from_to, to_from, to_to], axis=1).reshape(-1, 2, 2)
+    return Case(
+        bus_point=work._pd2ppc_lookups["bus"][net.bus.index.to_numpy()],
+        live=live,
+        slack_angle=np.where(point[:, BUS_TYPE] == REF, np.radians(point[:, VA]), np.nan),
+        shunt=(point[:, GS] + 1j * point[:, BS]) / net.sn_mva,
+        first=first,
+        second=second,
+        closed=closed,
+        shift=np.radians(branch[:, SHIFT]),
+        admittance=admittance,
+        branches=branches,
+        element_shunt=element_shunt,
+    )
+
+
+def _scratch_copy(net: Any) -> Any:
+    """The conversion writes into the net and its tables. Empty ones are copied too, since it can add rows to them."""
+    work = copy.copy(net)
+    for name, table in net.items():
+        if isinstance(table, pd.DataFrame) and not name.startswith(("res_", "_")) and name != "measurement":
+            work[name] = table.copy()
+    work._pd2ppc_lookups = {}
+    return work
+
+
+def _convert(work: Any) -> dict[str, Any]:
+    _init_runpp_options(
+        work,
+        algorithm="nr",
+        calculate_voltage_angles=True,
+        init="flat",
+        max_iteration="auto",
+        tolerance_mva=1e-8,
+        trafo_model="t",
+        trafo_loading="current",
+        enforce_p_lims=False,
+        enforce_q_lims=False,
+        check_connectivity=True,
+        voltage_depend_loads=False,
+        # Naming these keeps them from being overruled; the net's other user_pf_options shape the model as in runpp.
+        passed_parameters=dict.fromkeys(("init", "init_vm_pu", "init_va_degree", "numba", "check_connectivity")),
+        numba=False,
+        lightsim2grid=False,
+    )
+    _add_auxiliary_elements(work)
+    return _pd2ppc(work)[0]
+
+
+def _element_shunt(work: Any, table: str) -> Complexes:
+    """pandapower sums shunts by bus. Giving each element a bus of its own yields them one by one."""
+    count = len(work[table])
+    if not count:
+        return np.zeros(0, complex)
+    alone = copy.copy(work)
+    for other in (*_SHUNT_TABLES, "trafo3w"):
+        alone[other] = work[other].iloc[:0]
+    alone[table] = work[table].assign(bus=np.arange(count))
+    alone._pd2ppc_lookups = {"bus": np.arange(count)}
+    points = np.zeros((count, BASE_KV + 1))
+    points[:, BASE_KV] = work.bus.vn_kv.loc[work[table].bus].to_numpy()
+    _calc_shunts_and_add_on_ppc(alone, {"bus": points})
+    return (points[:, GS] + 1j * points[:, BS]) / work.sn_mva
+
+
+def _refuse_impossible_branches(branch: Floats, closed: Bools, branches: dict[str, tuple[pd.Index, int]]) -> None:
+    resistance, reactance, charging = branch[:, 2], branch[:, 3], branch[:, 4]
+    impossible = closed & (~np.isfinite(resistance + reactance + charging) | ((resistance == 0) & (reactance == 0)))
+    names = []
+    for table, (index, start) in branches.items():
+        windings = 3 if table == "trafo3w" else 1
+        broken = impossible[start : start + windings * len(index)].reshape(windings, -1).any(axis=0)
+        names += [f"{table} {element}" for element in index[broken]]
+    if names:
+        raise InvalidInput(
+            f"the impedance of {some(names)} is zero or missing. Give it one, or use a closed bus-bus switch instead"
+        )

@@ -1,0 +1,171 @@
+"""What one snapshot lets an estimator solve: the observable islands, their angle references and the usable rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from estimators.arrays import Bools, Indices, Ints, kernel
+from estimators.errors import Unobservable
+from estimators.model import rows as code
+from estimators.model.binding import Binding
+from estimators.model.rows import Readings
+from estimators.network import Network
+from estimators.observability import forest
+from estimators.observability.sites import Sites, informative
+
+_REMEMBERED = 64  # sets of present rows; a small fleet loses the same frames again and again
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    network: Network
+    island: Ints  # by node; -1 where unobservable
+    reference: Ints  # by island: the node whose angle is held, if nothing measures one
+    by_voltage: Bools  # by island: a voltage angle ties it to the PMUs' clock
+    synchronised: Bools  # that, or a current angle does
+    usable: Bools  # by row
+    opening: Bools  # the usable rows that mean something at a flat start
+    anchors: Ints  # the rows that tell each synchronised island's angle
+    pseudo: Bools  # the pseudo-measurements that restoration added
+
+    @cached_property
+    def complete(self) -> bool:
+        return bool(self.island.min() >= 0 and len(self.reference) == len(self.network.island_slack))
+
+    @cached_property
+    def dark(self) -> Ints:
+        return np.flatnonzero(self.island < 0)
+
+    @cached_property
+    def opens_apart(self) -> bool:
+        return bool((self.usable != self.opening).any())
+
+    @cached_property
+    def outside(self) -> Bools:
+        """The nodes that are not in the largest observable island of their own grid."""
+        size = np.bincount(self.island[self.island >= 0], minlength=len(self.reference))
+        grid = self.network.node_island[self.reference]
+        ranked = np.lexsort((~np.isin(self.reference, self.network.island_slack), ~self.synchronised, -size))
+        return ~np.isin(self.island, ranked[np.unique(grid[ranked], return_index=True)[1]])
+
+    def bus_islands(self) -> list[list[int]]:
+        """The observable islands as lists of buses, largest first."""
+        label = self.network.at_buses(self.island, -1)
+        groups = self.network.bus_index[label >= 0].groupby(label[label >= 0])
+        return sorted((buses.tolist() for buses in groups.values()), key=len, reverse=True)
+
+    def failure(self, detail: str = "") -> Unobservable:
+        return Unobservable(self.network.buses_of(self.outside), self.bus_islands(), detail)
+
+    def sees_less_than(self, other: "Coverage") -> bool:
+        return len(self.dark) > len(other.dark) or len(self.reference) > len(other.reference)
+
+
+class Surveyor:
+    """Finds the coverage of a plan's snapshots, and works again only when the set of present rows is new."""
+
+    def __init__(self, binding: Binding) -> None:
+        self.binding = binding
+        self.sites = Sites.of(binding.network.graph, binding.network.nodes)
+        self.row_site = self.sites.of_rows(binding)
+        self._pseudo = binding.rows.origin == code.PSEUDO
+        self._known: dict[bytes, Coverage] = {}
+
+    def coverage(self, readings: Readings) -> Coverage:
+        key = np.packbits(readings.weight > 0).tobytes()
+        found = self._known.pop(key, None) or self._survey(readings)
+        self._known[key] = found
+        if len(self._known) > _REMEMBERED:
+            del self._known[next(iter(self._known))]
+        return found
+
+    def _survey(self, readings: Readings) -> Coverage:
+        binding, network, rows = self.binding, self.binding.network, self.binding.rows
+        counted = informative(readings, self.row_site)
+        current_angle = ((readings.quantity == code.CURRENT) & (rows.origin == code.METER)) | (
+            readings.quantity == code.CURRENT_ANGLE
+        )
+        pseudo = self._restore(counted) if self._pseudo.any() else self._pseudo
+        label, tied = self._settle((counted & ~self._pseudo) | pseudo, current_angle)
+
+        # One bus with a magnitude and no angle is no island, unless it is its whole grid.
+        label = np.where(label >= 0, label * len(network.island_slack) + network.node_island, -1)
+        _, island, size = np.unique(label, return_inverse=True, return_counts=True)
+        seen = (label >= 0) & (tied | (size[island] > 1) | (np.bincount(network.node_island)[network.node_island] == 1))
+        island = np.full(network.nodes, -1)
+        _, first, island[seen] = np.unique(label[seen], return_index=True, return_inverse=True)
+        reference = np.flatnonzero(seen)[first]
+        slack = network.island_slack[seen[network.island_slack]]
+        reference[island[slack]] = slack
+
+        row_island = self.row_labels(island)
+        usable = (readings.weight > 0) & ((row_island >= 0) | (rows.origin == code.TAP)) & (pseudo | ~self._pseudo)
+        by_voltage = tied[reference]
+        row_tied = np.append(by_voltage, False)[row_island]
+        voltage_angle = (readings.quantity == code.VOLTAGE) | (readings.quantity == code.VOLTAGE_ANGLE)
+        anchors = np.flatnonzero(usable & (row_island >= 0) & np.where(row_tied, voltage_angle, current_angle))
+        synchronised = np.bincount(row_island[anchors], minlength=len(reference)) > 0
+        lone = (readings.quantity == code.CURRENT_MAGNITUDE) | (readings.quantity == code.CURRENT_ANGLE)
+        opening = usable & ~lone & (row_tied | ~current_angle)
+        return Coverage(network, island, reference, by_voltage, synchronised, usable, opening, anchors, pseudo & usable)
+
+    def _settle(self, counted: Bools, current_angle: Bools) -> tuple[Ints, Bools]:
+        """Each node's island in both problems together, and whether a voltage angle ties it to the clock.
+
+        A row that reaches outside an island is no use to either problem, and nor is a current phasor in an island
+        whose angle is unknown. Dropping them can split islands further.
+        """
+        nodes, reactive, ground = self.sites.nodes, self.binding.rows.reactive, self.sites.ground
+        while True:
+            for_angles = self.sites.measured(self.row_site[counted & ~reactive])
+            for_magnitudes = self.sites.measured(self.row_site[counted & reactive])
+            angle = forest.islands(self.sites.edges, for_angles)
+            same = np.array_equal(for_angles, for_magnitudes)
+            magnitude = angle if same else forest.islands(self.sites.edges, for_magnitudes)
+            label = np.where(magnitude[:nodes] == magnitude[ground], angle[:nodes], -1)
+            tied = angle[:nodes] == angle[ground]
+            row_label = self.row_labels(label)
+            kept = counted & (row_label >= 0) & (~current_angle | (row_label == angle[ground]))
+            if (same and tied.all()) or np.array_equal(kept, counted):
+                return label, tied
+            counted = kept
+
+    def _restore(self, counted: Bools) -> Bools:
+        """The fewest pseudo-measurements that complete each problem's forest, injections before set points."""
+        added = np.zeros(len(counted), bool)
+        for problem in (~self.binding.rows.reactive, self.binding.rows.reactive):
+            measured = self.sites.measured(self.row_site[counted & problem & ~self._pseudo])
+            offered = np.flatnonzero(counted & problem & self._pseudo)
+            injection = self.binding.rows.quantity[offered] == code.POWER
+            tiers = [self.row_site[offered[injection]], self.row_site[offered[~injection]]]
+            added[offered] = complete_forest(self.sites, measured, tiers)[self.row_site[offered]]
+        return added
+
+    def row_labels(self, label: Ints) -> Ints:
+        terminals = self.binding.terminals
+        return _shared_label(terminals.node, terminals.entry_start, terminals.column, label)[self.binding.rows.terminal]
+
+
+def complete_forest(sites: Sites, measured: Bools, tiers: list[Ints]) -> Bools:
+    """The candidate sites that raise the rank, one each. A tier is tried only for what the earlier ones leave."""
+    chosen = np.full(len(measured), -1)
+    allowed = measured.copy()
+    forest.grow(sites.edges, allowed, chosen)
+    for tier in tiers:
+        allowed[tier] = True
+        forest.grow(sites.edges, allowed, chosen)
+    return (chosen >= 0) & ~measured
+
+
+@kernel
+def _shared_label(node: Indices, entry_start: Indices, column: Indices, label: Ints) -> Ints:
+    """The label that all of a terminal's nodes have, or -1."""
+    shared = np.full(len(node), -1)
+    for t in range(len(node)):
+        if node[t] < len(label):
+            shared[t] = label[node[t]]
+            for p in range(entry_start[t], entry_start[t + 1]):
+                if column[p] < len(label) and label[column[p]] != shared[t]:
+                    shared[t] = -1
+    return shared

@@ -1,0 +1,1 @@
+"""An estimate, and the tables and notes that it builds on first use."""

@@ -1,0 +1,96 @@
+"""The one result type of every method."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from estimators.arrays import Complexes, Ints
+from estimators.bad_data.findings import Findings
+from estimators.bad_data.residuals import Detection, Residuals
+from estimators.results import grid_tables, measurement_table, notes
+from estimators.snapshot import Snapshot
+
+
+class Estimate:
+    """The state found from one snapshot. Everything but `voltage` is worked out on first use."""
+
+    def __init__(self, snapshot: Snapshot, findings: Findings) -> None:
+        self._snapshot, self._findings = snapshot, findings
+        self._solution, self._network = findings.solution, snapshot.problem.binding.network
+
+    @cached_property
+    def voltage(self) -> Complexes:
+        """Per unit, in the order of `net.bus`; NaN where a bus is dead or unobservable."""
+        voltage = self._solution.state
+        if len(dark := self._solution.coverage.dark):
+            voltage = voltage.copy()
+            voltage[dark] = np.nan
+        return self._network.at_buses(voltage, complex(np.nan, np.nan))
+
+    @property
+    def iterations(self) -> int:
+        return self._solution.iterations
+
+    @cached_property
+    def detection(self) -> Detection:
+        """The figures behind `consistent`."""
+        return self._residuals.detection(self._snapshot.false_alarm_rate)
+
+    @property
+    def consistent(self) -> bool:
+        """Did the measurements that remain in use pass the detection test?"""
+        self._warn_once()
+        return self.detection.passed
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        """Indexed like `net.bus`: voltage, injection, standard deviations, and how the bus is observed."""
+        return grid_tables.buses(self._snapshot, self._residuals, self.voltage)
+
+    @cached_property
+    def flows(self) -> pd.DataFrame:
+        """Power and current from the bus into each branch end, indexed by element_type, element and side."""
+        return grid_tables.flows(self._snapshot, self._solution)
+
+    @cached_property
+    def taps(self) -> pd.DataFrame:
+        """The estimated tap changers, indexed by element_type and element."""
+        return grid_tables.taps(self._snapshot, self._residuals)
+
+    @cached_property
+    def measurements(self) -> pd.DataFrame:
+        """Indexed like the measurements: status (used, bad, rejected), reason, fitted value and residuals."""
+        self._warn_once()
+        return measurement_table.measurements(self._snapshot, self._findings, self._residuals)
+
+    @cached_property
+    def zero_injections(self) -> pd.DataFrame:
+        """The buses taken to inject nothing, and how well that fits."""
+        return measurement_table.zero_injections(self._snapshot, self._findings, self._residuals)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Likely causes of an inconsistency that lie in the input's conventions rather than in a meter."""
+        if self.detection.passed and not self._findings.bad:
+            return []
+        return notes.explain(self._snapshot, self._findings, self._residuals)
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return self._findings.residuals or Residuals(self._snapshot.problem, self._solution)
+
+    @property
+    def _bad_positions(self) -> Ints:
+        return self._snapshot.problem.binding.rows.sources(list(self._findings.bad))
+
+    def _warn_once(self) -> None:
+        if "notes" not in self.__dict__:
+            for note in self.notes:
+                warnings.warn(note, stacklevel=3)
+
+    def __repr__(self) -> str:
+        verdict = "consistent" if self.detection.passed else "inconsistent"
+        head = f"Estimate({len(self.voltage)} buses, {self.iterations} iterations, {verdict}, {len(self._bad_positions)} bad)"
+        return "\n".join([head, *self.notes])

@@ -1,0 +1,139 @@
+"""What became of each measurement: used, bad or rejected, and why."""
+
+import numpy as np
+import pandas as pd
+
+from estimators.arrays import Floats, Ints
+from estimators.bad_data.findings import Findings
+from estimators.bad_data.residuals import Residuals
+from estimators.errors import some
+from estimators.model import rows as code
+from estimators.model.binding import Binding
+from estimators.snapshot import Snapshot
+
+
+def measurements(snapshot: Snapshot, findings: Findings, residuals: Residuals) -> pd.DataFrame:
+    given, binding = snapshot.measurements, snapshot.problem.binding
+    plan, row = given.plan, _first_rows(binding)
+    status, reason = _statuses(snapshot, findings, row)
+    fitted = fitted_values(snapshot, residuals)
+    residual = given.values - fitted
+    angle = np.isin(plan.measurement_type, ("va", "ia"))
+    residual[angle] = (residual[angle].real + 180) % 360 - 180
+
+    testable = (status == "used") & (_by_measurement(residuals.rank, row) > 0)
+    reason[(status == "used") & ~testable] = "untestable: nothing else checks it, so an error in it cannot be seen"
+    score = np.where(testable, _by_measurement(residuals.score, row), np.nan)
+    for convicted, value in findings.bad.items():
+        score[row == convicted] = value
+    columns = {
+        "measurement_type": plan.measurement_type.astype(object),
+        "element_type": plan.element_type.astype(object),
+        "element": plan.element,
+        "side": plan.side.astype(object),
+        "value": given.values.copy(),
+        "std_dev": given.std_dev.copy(),
+        "status": status,
+        "reason": reason,
+        "estimate": fitted,
+        "residual": residual,
+        "normalised_residual": np.where(plan.is_complex, score, np.copysign(score, residual.real)),
+        "redundancy": np.where(status == "used", _by_measurement(residuals.redundancy, row), np.nan),
+    }
+    columns |= {name: _by_measurement(values, row) for name, values in findings.solution.by_row.items()}
+    return pd.DataFrame(columns, index=plan.index)
+
+
+def zero_injections(snapshot: Snapshot, findings: Findings, residuals: Residuals) -> pd.DataFrame:
+    binding, solution = snapshot.problem.binding, findings.solution
+    network, rows = binding.network, binding.rows
+    row = np.flatnonzero((rows.origin == code.ZERO_INJECTION) & (rows.form == code.COMPLEX))
+    node, residual = binding.row_node[row], residuals.point.at.residual
+    power = -solution.state[node] * (residual[row] - 1j * residual[row + 1]) * network.base_mva
+    bad, used = np.isin(row, list(findings.bad)), solution.readings.weight[row] > 0
+    score = np.where(residuals.rank[row] > 0, residuals.score[row], np.nan)
+    columns = {
+        "status": np.select([bad, used], ["bad", "used"], "rejected").astype(object),
+        "p_mw": np.where(bad | used, power.real, np.nan),
+        "q_mvar": np.where(bad | used, power.imag, np.nan),
+        "normalised_residual": [findings.bad.get(r, value) for r, value in zip(row.tolist(), score, strict=True)],
+    }
+    if (multiplier := solution.by_row.get("multiplier")) is not None:
+        columns["multiplier"] = multiplier[row] + 1j * multiplier[row + 1]
+    return pd.DataFrame(columns, index=pd.Index(network.bus_index[network.node_bus[node]], name="bus"))
+
+
+def fitted_values(snapshot: Snapshot, residuals: Residuals) -> np.ndarray:
+    """What each meter would read at the estimate, in its own unit; NaN where the estimate does not say."""
+    given, binding = snapshot.measurements, snapshot.problem.binding
+    rows, channels, point = binding.rows, binding.channels, residuals.point
+    terminals, state = point.terminals, point.state
+    terms = terminals.admittance * np.where(terminals.column < terminals.nodes, state[terminals.column], 0)
+    current = np.add.reduceat(terms, terminals.entry_start[:-1].astype(int))[rows.terminal]
+    voltage = state[binding.row_node]
+    power = voltage * current.conj() * np.where(rows.form == code.SINGLE, rows.direction, 1)
+    by_row = np.choose(
+        rows.quantity, [voltage, current, power, abs(voltage), abs(current), np.angle(voltage), np.angle(current)]
+    )
+    by_row = np.where((rows.quantity == code.POWER) & (rows.form == code.SINGLE), by_row.real, by_row)
+    by_row[snapshot.surveyor.row_labels(point.coverage.island) < 0] = np.nan
+    total = _by_measurement(by_row, _first_rows(binding))
+
+    # The parts of a sum share its residual in proportion to their variances.
+    leader, scale = channels.leader + 1, channels.scale
+    shared = (np.bincount(leader)[leader] > 1) & (leader > 0)
+    variance, measured = (given.std_dev * scale) ** 2, np.zeros(len(leader) + 1, complex)
+    np.add.at(measured, leader, given.values * scale)
+    share = variance / np.bincount(leader, variance)[leader]
+    fitted = np.where(shared, given.values - share * (measured[leader] - total) / scale, total / scale)
+    return fitted if given.plan.dtype is complex else fitted.real.copy()
+
+
+def _first_rows(binding: Binding) -> Ints:
+    """Each measurement's first row, or -1."""
+    entries = binding.rows.gather.tocoo()
+    row = np.full(entries.shape[1], -1)
+    row[entries.col[::-1]] = entries.row[::-1]
+    return row
+
+
+def _by_measurement(by_row: np.ndarray, row: Ints) -> Floats:
+    return np.append(by_row, np.nan)[row]
+
+
+def _statuses(snapshot: Snapshot, findings: Findings, row: Ints) -> tuple[np.ndarray, np.ndarray]:
+    binding, solution = snapshot.problem.binding, findings.solution
+    index, rows = snapshot.measurements.plan.index, binding.rows
+    missing = np.isnan(snapshot.measurements.values)
+    used = _by_measurement(solution.readings.weight, row) > 0
+    reason = np.select(
+        [
+            missing,
+            row < 0,
+            used,
+            _by_measurement(abs(rows.gather) @ missing, row) > 0,
+            _by_measurement(snapshot.refused(), row) > 0,
+            _by_measurement(snapshot.surveyor.row_labels(solution.coverage.island), row) < 0,
+        ],
+        [
+            "the value is missing",
+            binding.channels.reason,
+            "",
+            "another part of its bus's injection is missing",
+            snapshot.method.refusal,
+            "it involves a bus outside its observable island",
+        ],
+        "the measurement that it is paired with is bad",
+    ).astype(object)
+    status = np.where(used, "used", "rejected").astype(object)
+    for convicted, score in findings.bad.items():
+        parts = np.flatnonzero(row == convicted)
+        together = f"; measurements {some(index[parts])} are tested as one sum" if len(parts) > 1 else ""
+        status[parts], reason[parts] = "bad", f"normalised residual {score:.1f}{together}"
+    for group in findings.ambiguous:
+        members = rows.sources(group)
+        assumed = " or a zero injection" if (rows.origin[group] != code.METER).any() else ""
+        reason[members] = f"ambiguous: measurement {some(index[members])}{assumed} is bad, and nothing tells which"
+        if len(group) == 1:
+            reason[members] = "suspect, but kept: without it a bus would be unobservable"
+    return status, reason

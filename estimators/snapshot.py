@@ -1,0 +1,88 @@
+"""One set of values on a prepared plan, which can be solved again and again with some rows left out."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import Bools, Complexes, Floats
+from estimators.errors import NotConverged, some
+from estimators.measurements import Measurements
+from estimators.methods.method import Method, Solution
+from estimators.model import rows as code
+from estimators.model.problem import Problem
+from estimators.model.readings import read
+from estimators.model.rows import Readings
+from estimators.observability.coverage import Coverage, Surveyor
+
+
+@dataclass(eq=False)
+class Snapshot:
+    problem: Problem
+    method: Method
+    surveyor: Surveyor
+    measurements: Measurements
+    start: Complexes | None
+    false_alarm_rate: float
+    partial: bool  # estimate the observable islands, rather than refuse
+
+    def dropped(self, removed: Collection[int]) -> Bools:
+        rows = self.problem.binding.rows
+        mask = np.zeros(len(rows), bool)
+        for row in removed:
+            mask[rows.unit(row)] = True
+        return mask
+
+    def coverage(self, removed: Collection[int]) -> Coverage:
+        return self.surveyor.coverage(self.method.readings(self.measurements, self.dropped(removed)))
+
+    def readings(self, removed: Collection[int]) -> tuple[Readings, Coverage]:
+        """The readings that an estimate can use. Raises `Unobservable` if they allow none."""
+        readings = self.method.readings(self.measurements, self.dropped(removed))
+        coverage = self.surveyor.coverage(readings)
+        if not (coverage.complete or (self.partial and len(coverage.reference))):
+            raise coverage.failure(self._why_unobservable(readings))
+        return readings.with_weight(readings.weight * coverage.usable), coverage
+
+    def solve(self, removed: Collection[int], start: Complexes | None) -> Solution:
+        readings, coverage = self.readings(removed)
+        try:
+            return self.method.solve(readings, coverage, start)
+        except NotConverged:
+            if start is None:
+                raise
+        return self.method.solve(readings, coverage, None)  # a poor start must not cost the estimate
+
+    def at_flat_start(self, removed: Collection[int]) -> Solution:
+        readings, coverage = self.readings(removed)
+        state = self.problem.aligned(self.problem.binding.flat_state(), readings, coverage, coverage.by_voltage, True)
+        return Solution(state, readings.with_weight(readings.weight * coverage.opening), coverage, 0)
+
+    def misfit(self, state: Complexes) -> Floats:
+        """Every row's residual in its own sigmas, whether it was used or not."""
+        readings = self.method.readings(self.measurements, self.dropped(()))
+        point = self.problem.point(readings, self.surveyor.coverage(readings), state)
+        return point.at.residual * np.sqrt(readings.weight)
+
+    def refused(self) -> Bools:
+        """The rows that have a value and that the method cannot use."""
+        nothing = self.dropped(())
+        offered = read(self.problem.binding, self.measurements, nothing).weight > 0
+        return offered & (self.method.readings(self.measurements, nothing).weight == 0)
+
+    def _why_unobservable(self, readings: Readings) -> str:
+        binding, plan = self.problem.binding, self.measurements.plan
+        present = readings.quantity[(readings.weight > 0) & (binding.rows.origin == code.METER)]
+        hints = []
+        if not len(present):
+            hints.append("There is no usable measurement.")
+        elif not np.isin(present, (code.VOLTAGE, code.VOLTAGE_MAGNITUDE)).any():
+            hints.append("No voltage magnitude is measured.")
+        if (present == code.CURRENT_MAGNITUDE).any():
+            hints.append("A current's magnitude adds accuracy but no observability: it leaves the direction open.")
+        if len(refused := binding.rows.sources(np.flatnonzero(self.refused()))):
+            hints.append(f"Measurement {some(plan.index[refused], 6)} went unused: {self.method.refusal}.")
+        if len(rejected := np.flatnonzero(binding.channels.leader < 0)):
+            more = f" ({len(rejected) - 1} more were rejected too)" if len(rejected) > 1 else ""
+            hints.append(f"Measurement {plan.index[rejected[0]]} was rejected: {binding.channels.reason[rejected[0]]}{more}.")
+        return " ".join(hints)
