@@ -4,6 +4,8 @@ from estimators.errors import InvalidInput, NotConverged, Unobservable
 from estimators.estimator import Estimator
 from estimators.measurements import Measurements
 from estimators.network import Network
+from estimators.observability.analysis import analyse_observability
+from estimators.observability.meter_plan import place_meters
 from estimators.observability.placement import place_pmus
 from estimators.results.estimate import Estimate
 
@@ -15,5 +17,7 @@ __all__ = [
     "Network",
     "NotConverged",
     "Unobservable",
+    "analyse_observability",
+    "place_meters",
     "place_pmus",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 from estimators.arrays import Complexes
 from estimators.bad_data import IDENTIFIERS
 from estimators.bad_data.findings import Findings
+from estimators.bad_data.suppressed import suppressed
 from estimators.errors import InvalidInput, some
 from estimators.measurements import Measurements
 from estimators.methods import METHODS
@@ -64,7 +65,8 @@ class Estimator:
         state = None if start is None else self._starting_state(problem, method, start)
         partial = self._on_unobservable != "raise"
         snapshot = Snapshot(problem, method, surveyor, measurements, state, self._false_alarm_rate, partial)
-        findings = IDENTIFIERS[self.bad_data](snapshot) if self.bad_data else Findings(snapshot.solve((), state))
+        identify = IDENTIFIERS[self.bad_data] if self.bad_data else suppressed if method.suppresses else None
+        findings = identify(snapshot) if identify else Findings(snapshot.solve((), state))
         return Estimate(snapshot, findings)
 
     def _prepare(self, measurements: Measurements) -> tuple[Problem, Method, Surveyor]:

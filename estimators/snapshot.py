@@ -34,12 +34,19 @@ class Snapshot:
         return mask
 
     def coverage(self, removed: Collection[int]) -> Coverage:
-        return self.surveyor.coverage(self.method.readings(self.measurements, self.dropped(removed)))
+        return self._survey(self.method.readings(self.measurements, self.dropped(removed)))[1]
+
+    def _survey(self, readings: Readings) -> tuple[Readings, Coverage]:
+        """Where a method needs some rows to observe the grid alone, the others count only within their islands."""
+        if (observing := self.method.observing(readings)) is not readings:
+            own = self.surveyor.coverage(observing)
+            inside = own.usable | ((observing.weight == 0) & (self.surveyor.row_labels(own.island) >= 0))
+            readings = readings.with_weight(readings.weight * inside)
+        return readings, self.surveyor.coverage(readings)
 
     def readings(self, removed: Collection[int]) -> tuple[Readings, Coverage]:
         """The readings that an estimate can use. Raises `Unobservable` if they allow none."""
-        readings = self.method.readings(self.measurements, self.dropped(removed))
-        coverage = self.surveyor.coverage(readings)
+        readings, coverage = self._survey(self.method.readings(self.measurements, self.dropped(removed)))
         if not (coverage.complete or (self.partial and len(coverage.reference))):
             raise coverage.failure(self._why_unobservable(readings))
         return readings.with_weight(readings.weight * coverage.usable), coverage
@@ -73,7 +80,7 @@ class Snapshot:
     def _why_unobservable(self, readings: Readings) -> str:
         binding, plan = self.problem.binding, self.measurements.plan
         present = readings.quantity[(readings.weight > 0) & (binding.rows.origin == code.METER)]
-        hints = []
+        hints = [self.method.needs] if self.method.needs else []
         if not len(present):
             hints.append("There is no usable measurement.")
         elif not np.isin(present, (code.VOLTAGE, code.VOLTAGE_MAGNITUDE)).any():
@@ -84,5 +91,7 @@ class Snapshot:
             hints.append(f"Measurement {some(plan.index[refused], 6)} went unused: {self.method.refusal}.")
         if len(rejected := np.flatnonzero(binding.channels.leader < 0)):
             more = f" ({len(rejected) - 1} more were rejected too)" if len(rejected) > 1 else ""
-            hints.append(f"Measurement {plan.index[rejected[0]]} was rejected: {binding.channels.reason[rejected[0]]}{more}.")
+            hints.append(
+                f"Measurement {plan.index[rejected[0]]} was rejected: {binding.channels.reason[rejected[0]]}{more}."
+            )
         return " ".join(hints)

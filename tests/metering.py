@@ -47,7 +47,7 @@ def join(*tables):
     return pd.concat([table for table in tables if len(table)], ignore_index=True)
 
 
-def scada(net, both_ends=False, injections=True, flows=True, v_sigma=0.004, sigma_mw=None):
+def scada(net, both_ends=False, injections=True, flows=True, v_sigma=0.004, sigma_mw=None, idle=False):
     """|V| and injections as `res_bus` gives them (so: include_shunts=True), and flows."""
     sigma = sigma_mw or 0.01 * max(np.nanmean(abs(net.res_bus.p_mw)), 1e-3)
     live = net.res_bus.dropna(subset="vm_pu")
@@ -57,7 +57,7 @@ def scada(net, both_ends=False, injections=True, flows=True, v_sigma=0.004, sigm
     for table, sides in SIDES.items() if flows else ():
         result = net[f"res_{table}"]
         for side in sides if both_ends else sides[:1]:
-            carrying = result[result[f"i_{side}_ka"] > 1e-9]
+            carrying = result[(result[f"i_{side}_ka"] > 1e-9) | idle]
             tables.append(rows("p", table, carrying[f"p_{side}_mw"], sigma, side))
             tables.append(rows("q", table, carrying[f"q_{side}_mvar"], sigma, side))
     return join(*tables)
@@ -77,7 +77,9 @@ def phasors(net, buses=None, polar=False, turn_degree=0.0, share=0.001):
             power = (result[f"p_{side}_mw"] + 1j * result[f"q_{side}_mvar"])[bus.index]
             root_three_kv = np.sqrt(3) * net.bus.vn_kv[bus].to_numpy()
             current = np.conj(power / voltage[bus].to_numpy()) / root_three_kv
-            found.append(("i", table, current, share * np.maximum(abs(current.to_numpy()), typical_mva / root_three_kv), side))
+            found.append(
+                ("i", table, current, share * np.maximum(abs(current.to_numpy()), typical_mva / root_three_kv), side)
+            )
     tables = []
     for quantity, table, values, sigma, side in found:
         values = values * np.exp(1j * np.radians(turn_degree))

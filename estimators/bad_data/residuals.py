@@ -68,9 +68,9 @@ class Residuals:
         point = self.point
         unknowns = 2 * (len(point.state) - len(point.coverage.dark)) - len(point.held)
         freedom = int(np.count_nonzero(point.weight)) - unknowns
-        limits = _limits(freedom, int(np.count_nonzero(self.rank)), false_alarm_rate)
+        bounds = limits(freedom, int(np.count_nonzero(self.rank)), false_alarm_rate)
         objective = float(self.multiplier @ self.residual)
-        return Detection(objective, freedom, limits[0], float(self.score.max(initial=0.0)), limits[1])
+        return Detection(objective, freedom, bounds[0], float(self.score.max(initial=0.0)), bounds[1])
 
     def covariance_with(self, by_row: Floats) -> Floats:
         """C u: how the multipliers answer an error u in the rows."""
@@ -122,7 +122,8 @@ def _factored(problem: Problem, solution: Solution) -> tuple[Point, Factor, Floa
 
 
 @lru_cache(maxsize=1024)
-def _limits(freedom: int, tests: int, false_alarm_rate: float) -> tuple[float, float]:
+def limits(freedom: int, tests: int, false_alarm_rate: float) -> tuple[float, float]:
+    """For J and for the largest of so many normalised residuals."""
     objective = special.chdtri(freedom, false_alarm_rate / 2) if freedom > 0 else np.inf
     return float(objective), float(-special.ndtri(false_alarm_rate / 4 / max(tests, 1)))
 

@@ -117,7 +117,9 @@ class Measurements:
         std_dev = _numbers(table, "std_dev", float)
         across = _numbers(table, "std_dev_across", float) if "std_dev_across" in table else std_dev
         blank = cls(plan, np.zeros(0), std_dev, std_dev)
-        return blank.with_values(_numbers(table, "value", complex), std_dev, np.where(np.isnan(across), std_dev, across))
+        return blank.with_values(
+            _numbers(table, "value", complex), std_dev, np.where(np.isnan(across), std_dev, across)
+        )
 
     def with_values(
         self, values: ArrayLike, std_dev: ArrayLike | None = None, std_dev_across: ArrayLike | None = None
@@ -143,6 +145,20 @@ class Measurements:
         for column in (new, along, across):
             column.flags.writeable = False
         return Measurements(plan, new, along, across)
+
+    def to_table(self) -> pd.DataFrame:
+        """The table that `from_table` would read."""
+        plan = self.plan
+        columns = {name: getattr(plan, name).astype(object) for name in ("measurement_type", "element_type")}
+        columns |= {
+            "element": plan.element,
+            "side": plan.side.astype(object),
+            "value": self.values,
+            "std_dev": self.std_dev,
+        }
+        if plan.dtype is complex:
+            columns["std_dev_across"] = self.std_dev_across
+        return pd.DataFrame(columns, index=plan.index, copy=True)
 
     def with_other_shunt_reading(self) -> "Measurements":
         return replace(self, plan=replace(self.plan, include_shunts=not self.plan.include_shunts))

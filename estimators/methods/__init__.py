@@ -1,5 +1,9 @@
 """The estimation methods. A new one is a subclass of `Method` in its own file, and a line here."""
 
+from estimators.methods.decoupled import Decoupled
+from estimators.methods.fusion import Fusion
+from estimators.methods.hachtel import Hachtel
+from estimators.methods.shgm import Shgm
 from estimators.methods.linear import Linear
 from estimators.methods.method import Method
 from estimators.methods.wls import WeightedLeastSquares
@@ -7,4 +11,8 @@ from estimators.methods.wls import WeightedLeastSquares
 METHODS: dict[str, type[Method]] = {
     "wls": WeightedLeastSquares,
     "linear": Linear,
+    "shgm": Shgm,
+    "hachtel": Hachtel,
+    "decoupled": Decoupled,
+    "fusion": Fusion,
 }

@@ -77,7 +77,10 @@ class Method(ABC):
 
     options_type: ClassVar[type[Options]] = Options
     refusal: ClassVar[str] = ""  # why `readings` leaves a measurement out
+    needs: ClassVar[str] = ""  # what `observing` demands
     is_linear: ClassVar[bool] = False
+    suppresses: ClassVar[bool] = False  # it deals with bad data by itself
+    exact_constraints: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, options: Any) -> None:
         self.problem = problem
@@ -86,6 +89,10 @@ class Method(ABC):
     def readings(self, measurements: Measurements, dropped: Bools) -> Readings:
         """The snapshot, with zero weight on the rows that are `dropped` or that this method cannot use."""
         return read(self.problem.binding, measurements, dropped)
+
+    def observing(self, readings: Readings) -> Readings:
+        """The rows that must observe the grid by themselves."""
+        return readings
 
     @abstractmethod
     def solve(self, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:

@@ -15,7 +15,7 @@ from estimators.model import rows as code
 from estimators.model.channels import AT_END, AT_INJECTION, AT_SHUNT, AT_STATE, Channels, find_channels
 from estimators.model.rows import Rows, Terminals
 from estimators.model.taps import TapChoice, TapTerms
-from estimators.network import Network
+from estimators.network.model import SET_POINT_SIGMA_PU, Network
 
 # By measurement type: the first row's quantity and direction, and whether it informs the reactive problem.
 _FIRST_ROW = {
@@ -29,8 +29,6 @@ _FIRST_ROW = {
     "i_phasor": (code.CURRENT, 1, True),
     "s": (code.POWER, 1, False),
 }
-# Pseudo-measurements from load data: a forecast is good to about this share, a voltage set point to this many pu.
-_FORECAST_SHARE, _SET_POINT_SIGMA = 0.3, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,16 +145,16 @@ def _zero_injection_nodes(network: Network, plan: Plan, channels: Channels) -> B
 
 
 def _pseudo_rows(network: Network) -> list[pd.DataFrame]:
-    power, set_point = network.schedule.power, network.schedule.voltage
-    size = np.hypot(np.nan_to_num(power.real), np.nan_to_num(power.imag))
-    sigma = _FORECAST_SHARE * np.maximum(size, 0.1 * np.median(size[size > 0]) if size.any() else 0.01)
+    power, set_point = network.sum_by_node(network.schedule.power), np.full(network.nodes + 1, np.nan)
+    np.fmax.at(set_point, network.bus_node, network.schedule.voltage)
+    sigma = network.schedule.forecast_sigma(power)
     parts = []
     for reactive, value, direction in ((False, power.real, 1 + 0j), (True, power.imag, -1j)):
         nodes = np.flatnonzero(~np.isnan(value))
         known = {"value": value[nodes], "sigma": sigma[nodes], "direction": direction, "reactive": reactive}
         parts.append(_draft(nodes, kind=AT_INJECTION, quantity=code.POWER, origin=code.PSEUDO, **known))
-    nodes = np.flatnonzero(~np.isnan(set_point))
-    known = {"value": set_point[nodes], "sigma": _SET_POINT_SIGMA, "reactive": True}
+    nodes = np.flatnonzero(~np.isnan(set_point[:-1]))
+    known = {"value": set_point[nodes], "sigma": SET_POINT_SIGMA_PU, "reactive": True}
     return [*parts, _draft(nodes, kind=AT_STATE, quantity=code.VOLTAGE_MAGNITUDE, origin=code.PSEUDO, **known)]
 
 
@@ -171,7 +169,9 @@ def _tap_rows(network: Network, taps: TapChoice) -> list[pd.DataFrame]:
 
 def _pair_magnitudes_with_angles(draft: pd.DataFrame) -> None:
     """An angle and the nearest magnitude in the table at its terminal make a phasor, which is linear in the state."""
-    quantity, terminal, group, form = (draft[name].to_numpy().copy() for name in ("quantity", "terminal", "group", "form"))
+    quantity, terminal, group, form = (
+        draft[name].to_numpy().copy() for name in ("quantity", "terminal", "group", "form")
+    )
     angles = np.flatnonzero(quantity >= code.VOLTAGE_ANGLE)
     metered = (quantity >= code.VOLTAGE_MAGNITUDE) & (draft.origin.to_numpy() == code.METER)
     magnitudes = defaultdict(list)

@@ -85,7 +85,7 @@ def _locate(network: Network, plan: Plan) -> tuple[Ints, Ints, Ints]:
                 bus[here] = network.ends.bus[found]
                 named = (plan.side[here] == side) | (plan.side[here] == np.array(network.bus_index[bus[here]], str))
                 end[here] = np.where(named & (end[here] < 0), found, end[here])
-            absent = "only a closed bus-bus switch with z_ohm has a flow" if table == "switch" else f"no such {table}"
+            absent = "only a bus-bus switch with z_ohm has a flow" if table == "switch" else f"no such {table}"
             plan.refuse(np.isin(np.arange(len(bus)), np.flatnonzero(here)[found < 0]), absent)
             plan.refuse(here & (end < 0), f"side must be {some(BRANCH_SIDES[table])} or the index of that side's bus")
             bus[here] = network.ends.bus[end[here]]

@@ -66,7 +66,9 @@ class Problem:
         holding = _hold(blocks, self.gain.diagonal, point.state, point.held, point.coverage.dark)
         return Factor.overwriting(self.gain.pattern, blocks), holding
 
-    def aligned(self, state: Complexes, readings: Readings, coverage: Coverage, tied: Bools, measured: bool) -> Complexes:
+    def aligned(
+        self, state: Complexes, readings: Readings, coverage: Coverage, tied: Bools, measured: bool
+    ) -> Complexes:
         """Turn each island that is not `tied` to its reference's angle; with `measured`, the others to their phasors."""
         t, rows = self.binding.terminals_at(state), coverage.anchors if measured else coverage.anchors[:0]
         terminals = (self.binding.rows.terminal, t.node, t.entry_start, t.column, t.admittance)

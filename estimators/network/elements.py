@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.arrays import Bools, Complexes, Floats, Ints
+from estimators.arrays import Bools, Complexes, Floats
 from estimators.network.model import Attachments, BranchEnds, Ratios, Schedule
 
 CONSUMERS = ("load", "motor", "storage", "shunt", "ward", "xward", "asymmetric_load", "svc", "ssc")
@@ -41,18 +41,18 @@ def read_attachments(net: Any, element_shunt: dict[str, Complexes], bus_live: Bo
     )
 
 
-def read_schedule(net: Any, attachments: Attachments, bus_node: Ints) -> Schedule:
-    nodes = bus_node.max() + 1
-    active, reactive, voltage = np.zeros(nodes), np.zeros(nodes), np.full(nodes, np.nan)
+def read_schedule(net: Any, attachments: Attachments) -> Schedule:
+    buses = len(net.bus)
+    active, reactive, voltage = np.zeros(buses), np.zeros(buses), np.full(buses, np.nan)
     tables = attachments.index.get_level_values("element_type")
     for name in tables.unique():
         here = np.asarray(tables == name)
         on = attachments.injects[here]
-        node = bus_node[attachments.bus[here][on]]
+        bus = attachments.bus[here][on]
         for total, own in zip((active, reactive), _own_power(name, net[name]), strict=True):
-            np.add.at(total, node, (own * attachments.sign[here])[on] / net.sn_mva)
+            np.add.at(total, bus, (own * attachments.sign[here])[on] / net.sn_mva)
         if name in ("gen", "ext_grid"):
-            voltage[node] = net[name].vm_pu.to_numpy(float)[on]
+            voltage[bus] = net[name].vm_pu.to_numpy(float)[on]
     power = active.astype(complex)
     power.imag = reactive
     return Schedule(power, voltage)
@@ -78,7 +78,8 @@ def read_ratios(net: Any, ends: BranchEnds) -> Ratios:
         if table.empty:
             continue
         position, neutral, percent, degree = (
-            table[column].to_numpy(float) for column in ("tap_pos", "tap_neutral", "tap_step_percent", "tap_step_degree")
+            table[column].to_numpy(float)
+            for column in ("tap_pos", "tap_neutral", "tap_step_percent", "tap_step_degree")
         )
         plain = (table.tap_changer_type == "Ratio").to_numpy(bool, na_value=False) & (np.nan_to_num(degree) == 0)
         for column in table.columns.intersection(["tap_dependency_table", "tap_at_star_point"]):

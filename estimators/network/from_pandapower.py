@@ -40,10 +40,11 @@ def build_network(net: Any) -> Network:
         node_island=island[:nodes],
         node_angle=angle[:nodes],
         island_slack=slack,
+        sources=np.flatnonzero(~np.isnan(case.slack_angle[node_point])),
         ends=ends,
         attachments=attachments,
         graph=graph,
-        schedule=read_schedule(net, attachments, bus_node),
+        schedule=read_schedule(net, attachments),
         ratios=read_ratios(net, ends),
     )
 
@@ -108,9 +109,19 @@ def _branch_ends(net: Any, case: Case, port_rows: sparse.csr_array) -> BranchEnd
             elements.append(index.to_numpy(np.int64))
             buses.append(net.bus.index.get_indexer(net[table][column].loc[index]))
             ports.append(2 * branch + min(number, 1))
+    # An open switch is no branch to pandapower, but its meters are still there.
+    switches = net.switch[(net.switch.et == "b") & (net.switch.z_ohm > 0)]
+    switches = switches.drop(case.branches["switch"][0]) if "switch" in case.branches else switches
+    for side, column in BRANCH_SIDES["switch"].items():
+        tables += ["switch"] * len(switches)
+        sides += [side] * len(switches)
+        elements.append(switches.index.to_numpy(np.int64))
+        buses.append(net.bus.index.get_indexer(switches[column]))
+        ports.append(np.full(len(switches), 2 * len(case.closed)))
     bus, port = np.concatenate(buses), np.concatenate(ports)
-    point = np.stack([case.first, case.second], axis=1).ravel()[port]
-    closed = case.closed[port // 2] & (point == case.bus_point[bus])
+    point = np.append(np.stack([case.first, case.second], axis=1), -1)[port]
+    closed = np.append(case.closed, False)[port // 2] & (point == case.bus_point[bus])
+    port_rows = sparse.vstack([port_rows, sparse.csr_array((1, port_rows.shape[1]))]).tocsr()
     rows = (sparse.diags_array(closed.astype(float)) @ port_rows[port]).tocsr()
     rows.eliminate_zeros()
     return BranchEnds(
@@ -118,7 +129,7 @@ def _branch_ends(net: Any, case: Case, port_rows: sparse.csr_array) -> BranchEnd
             [tables, np.concatenate(elements), sides], names=["element_type", "element", "side"]
         ),
         bus=bus,
-        edge=np.where(closed, np.cumsum(case.closed)[port // 2] - 1, -1),
+        edge=np.where(closed, np.cumsum(np.append(case.closed, False))[port // 2] - 1, -1),
         rows=rows,
     )
 
@@ -162,7 +173,9 @@ def _relaxed(angle: Floats, graph: Graph, shift: Floats, stiffness: Floats, slac
     across = sparse.csc_array((np.repeat([1.0, -1.0], len(edges)), places), shape=(len(edges), graph.vertices))[:, free]
     relaxed = angle.copy()
     if len(free):
-        relaxed[free] += spsolve((across.T @ sparse.diags_array(stiffness) @ across).tocsc(), across.T @ (stiffness * mismatch))
+        relaxed[free] += spsolve(
+            (across.T @ sparse.diags_array(stiffness) @ across).tocsc(), across.T @ (stiffness * mismatch)
+        )
     return relaxed
 
 

@@ -16,8 +16,9 @@ BRANCH_SIDES = {
     "trafo": {"hv": "hv_bus", "lv": "lv_bus"},
     "trafo3w": {"hv": "hv_bus", "mv": "mv_bus", "lv": "lv_bus"},
     "impedance": {"from": "from_bus", "to": "to_bus"},
-    "switch": {"from": "bus", "to": "element"},  # only closed bus-bus switches that have an impedance
+    "switch": {"from": "bus", "to": "element"},  # only bus-bus switches that have an impedance
 }
+SET_POINT_SIGMA_PU = 0.02  # how well a generator holds its scheduled voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +55,16 @@ class Graph:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """What the grid's own load and generation data say of each node; NaN where they say nothing."""
+    """What the grid's own load and generation data say of each bus; NaN where they say nothing."""
 
     power: Complexes  # consumption; the real and imaginary parts can be NaN apart
     voltage: Floats  # set point of the magnitude
+
+    @staticmethod
+    def forecast_sigma(power: Complexes) -> Floats:
+        """A load forecast is good to about 30 %, and a small one no better than that of a tenth of the median."""
+        size = np.hypot(np.nan_to_num(power.real), np.nan_to_num(power.imag))
+        return 0.3 * np.maximum(size, 0.1 * np.median(size[size > 0]) if size.any() else 0.01)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +92,7 @@ class Network:
     node_island: Ints
     node_angle: Floats  # radians at no load: the external grid's angle, moved by the transformers' phase shifts
     island_slack: Ints  # the node of each island's first external grid
+    sources: Ints  # the nodes of all external grids and slack generators
     ends: BranchEnds
     attachments: Attachments
     graph: Graph
@@ -145,6 +153,14 @@ class Network:
 
     def buses_of(self, nodes: Bools) -> list[int]:
         return self.bus_index[self.at_buses(nodes, False)].tolist()
+
+    def bus_groups(self, *labels: Ints) -> list[list[int]]:
+        """The buses whose nodes agree in all labels, largest group first. A node with a negative label is in none."""
+        stacked = np.stack(labels, axis=1)
+        joint = np.unique(stacked, axis=0, return_inverse=True)[1].ravel()
+        label = self.at_buses(np.where((stacked >= 0).all(axis=1), joint, -1), -1)
+        groups = [sorted(buses.tolist()) for buses in self.bus_index[label >= 0].groupby(label[label >= 0]).values()]
+        return sorted(groups, key=lambda buses: (-len(buses), buses[0]))
 
     def __repr__(self) -> str:
         dead = int((self.bus_node < 0).sum())

@@ -11,7 +11,6 @@ from estimators.model import rows as code
 from estimators.model.binding import Binding
 from estimators.model.rows import Readings
 from estimators.network import Network
-from estimators.observability import forest
 from estimators.observability.sites import Sites, informative
 
 _REMEMBERED = 64  # sets of present rows; a small fleet loses the same frames again and again
@@ -49,14 +48,8 @@ class Coverage:
         ranked = np.lexsort((~np.isin(self.reference, self.network.island_slack), ~self.synchronised, -size))
         return ~np.isin(self.island, ranked[np.unique(grid[ranked], return_index=True)[1]])
 
-    def bus_islands(self) -> list[list[int]]:
-        """The observable islands as lists of buses, largest first."""
-        label = self.network.at_buses(self.island, -1)
-        groups = self.network.bus_index[label >= 0].groupby(label[label >= 0])
-        return sorted((buses.tolist() for buses in groups.values()), key=len, reverse=True)
-
     def failure(self, detail: str = "") -> Unobservable:
-        return Unobservable(self.network.buses_of(self.outside), self.bus_islands(), detail)
+        return Unobservable(self.network.buses_of(self.outside), self.network.bus_groups(self.island), detail)
 
     def sees_less_than(self, other: "Coverage") -> bool:
         return len(self.dark) > len(other.dark) or len(self.reference) > len(other.reference)
@@ -120,9 +113,9 @@ class Surveyor:
         while True:
             for_angles = self.sites.measured(self.row_site[counted & ~reactive])
             for_magnitudes = self.sites.measured(self.row_site[counted & reactive])
-            angle = forest.islands(self.sites.edges, for_angles)
+            angle = self.sites.islands(for_angles)
             same = np.array_equal(for_angles, for_magnitudes)
-            magnitude = angle if same else forest.islands(self.sites.edges, for_magnitudes)
+            magnitude = angle if same else self.sites.islands(for_magnitudes)
             label = np.where(magnitude[:nodes] == magnitude[ground], angle[:nodes], -1)
             tied = angle[:nodes] == angle[ground]
             row_label = self.row_labels(label)
@@ -139,23 +132,12 @@ class Surveyor:
             offered = np.flatnonzero(counted & problem & self._pseudo)
             injection = self.binding.rows.quantity[offered] == code.POWER
             tiers = [self.row_site[offered[injection]], self.row_site[offered[~injection]]]
-            added[offered] = complete_forest(self.sites, measured, tiers)[self.row_site[offered]]
+            added[offered] = self.sites.completion(measured, tiers)[self.row_site[offered]]
         return added
 
     def row_labels(self, label: Ints) -> Ints:
         terminals = self.binding.terminals
         return _shared_label(terminals.node, terminals.entry_start, terminals.column, label)[self.binding.rows.terminal]
-
-
-def complete_forest(sites: Sites, measured: Bools, tiers: list[Ints]) -> Bools:
-    """The candidate sites that raise the rank, one each. A tier is tried only for what the earlier ones leave."""
-    chosen = np.full(len(measured), -1)
-    allowed = measured.copy()
-    forest.grow(sites.edges, allowed, chosen)
-    for tier in tiers:
-        allowed[tier] = True
-        forest.grow(sites.edges, allowed, chosen)
-    return (chosen >= 0) & ~measured
 
 
 @kernel

@@ -79,14 +79,13 @@ def exchange(edges: SiteEdges, measured: Bools, chosen: Ints) -> tuple[bool, Int
 
 
 @kernel
-def islands(edges: SiteEdges, measured: Bools) -> Ints:
-    """Each vertex's observable island.
+def islands(edges: SiteEdges, measured: Bools, forest: Ints) -> Ints:
+    """Each vertex's observable island, starting from any `forest` of the measured sites.
 
     The forest's components are not yet islands: an injection beside an unobservable branch says nothing about its
     other branches. Such sites are discarded, and the forest grown again, until none is left.
     """
-    usable = measured.copy()
-    chosen = np.full(len(usable), -1)
+    usable, chosen = measured.copy(), forest.copy()
     while True:
         component = grow(edges, usable, chosen)
         useless = np.flatnonzero(straddling(edges, usable, component))

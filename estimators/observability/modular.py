@@ -5,6 +5,7 @@ the arithmetic is modulo a prime. Each decision is then wrong with a probability
 """
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from estimators.arrays import Indices, Ints, kernel
@@ -30,8 +31,9 @@ class Gram:
 
     def __init__(self, sites: Sites, rows: Ints) -> None:
         self._random = np.random.default_rng(0)
-        self._matrix = matrix = incidence(sites, rows, self._draw(sites.branch.max(initial=0) + 1))
-        matrix.data %= PRIME
+        self._every_site = incidence(sites, np.arange(len(sites.inner)), self._draw(sites.branch.max() + 1))
+        self._every_site.data %= PRIME
+        self._matrix = matrix = self._every_site[rows]
         self._transposed = matrix.T.tocsr()
         self._row_weight = self._draw(len(rows))
         links = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -42,11 +44,6 @@ class Gram:
         _fill(*_parts(matrix), self._row_weight, pattern.rank, *columns, self._factor)
         _factorise(*columns, pattern.row_start, pattern.row_column, pattern.row_slot, self._factor)
         self.rank = int(np.count_nonzero(self._factor[pattern.column_start[:-1]]))
-
-    def null_vectors(self) -> Ints:
-        """(vertices, witnesses): random states that no measurement can tell from zero."""
-        starts = (self._draw(self._pattern.size) for _ in range(_WITNESSES))
-        return np.stack([(x - self._fit(_times(*_parts(self._matrix), x))) % PRIME for x in starts], axis=1)
 
     def residual_vectors(self) -> Ints:
         """(rows, witnesses): random residuals. A critical row's are zero; those of a critical set are proportional."""
@@ -59,6 +56,10 @@ class Gram:
         errors[rows] = self._draw(len(rows))
         return self._fit(errors)
 
+    def reading(self, sites: Ints, state: Ints) -> Ints:
+        """What measurements at any sites would read."""
+        return _times(*_parts(self._every_site), state)[sites]
+
     def _fit(self, values: Ints) -> Ints:
         pattern = self._pattern
         right_side = _times(*_parts(self._transposed), values * self._row_weight % PRIME)
@@ -68,9 +69,12 @@ class Gram:
         return self._random.integers(1, PRIME, count)
 
 
-def directions(vectors: Ints) -> Ints:
-    """Scale each row so that it starts with 1: proportional rows become equal."""
-    return vectors * _inverses(vectors[:, 0].copy())[:, None] % PRIME
+def proportional_rows(vectors: Ints) -> list[Ints]:
+    """The groups of two or more non-zero rows that are multiples of each other."""
+    rows = pd.Index(np.flatnonzero(vectors[:, 0]))
+    scaled = vectors[rows] * _inverses(vectors[rows, 0])[:, None] % PRIME
+    groups = rows.groupby(np.unique(scaled, axis=0, return_inverse=True)[1].ravel()).values()
+    return sorted((group.to_numpy() for group in groups if len(group) > 1), key=min)
 
 
 def _parts(matrix: sparse.csr_array) -> tuple[Ints, Ints, Ints]:
@@ -120,7 +124,9 @@ def _fill(
 
 
 @kernel
-def _factorise(start: Indices, row: Indices, row_start: Indices, row_column: Indices, row_slot: Indices, a: Ints) -> None:
+def _factorise(
+    start: Indices, row: Indices, row_start: Indices, row_column: Indices, row_slot: Indices, a: Ints
+) -> None:
     """L D L' in place, with D on the diagonal. A zero pivot is a dependent column, which is all zero by then."""
     slot_of_row = np.empty(len(start) - 1, np.int64)
     for j in range(len(start) - 1):

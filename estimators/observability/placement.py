@@ -1,20 +1,108 @@
-"""The fewest PMUs that observe a grid."""
+"""The fewest PMUs that observe a grid, as an integer programme."""
+
+import warnings
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import csgraph
 
+from estimators.arrays import Bools, Ints
+from estimators.errors import InvalidInput, some
 from estimators.network import Network
+from estimators.observability.sites import Sites
+
+_SEARCH_NODES = 2000  # a limit on nodes rather than on time, so that every machine finds the same plan
 
 
-def place_pmus(network: Network) -> list[int]:
-    """The fewest buses whose PMUs, each reading its bus's voltage and branch currents, observe every live bus."""
-    buses = len(network.bus_index)
-    live = np.flatnonzero(network.bus_node >= 0)
-    # A three-winding transformer's current is one equation for two far voltages, so it reveals neither.
-    simple = np.flatnonzero(np.diff(network.ends.rows.indptr) <= 2)
-    reach = network.ends.rows[simple].tocoo()
-    places = (np.concatenate([network.bus_node[live], reach.col]), np.concatenate([live, network.ends.bus[simple][reach.row]]))
-    sees = sparse.csr_array((np.ones(len(places[0])), places), shape=(network.nodes, buses)).sign()
-    result = milp(np.ones(buses), constraints=LinearConstraint(sees, lb=1), integrality=1, bounds=Bounds(0, 1), options={"mip_rel_gap": 0})
-    return network.bus_index[result.x > 0.5].tolist()
+def place_pmus(
+    network: Network, *, zero_injections: bool = False, existing: Iterable[int] = (), survive_loss: bool = False
+) -> list[int]:
+    """The fewest buses whose PMUs, each reading its bus's voltage and branch currents, observe every live bus.
+
+    With `zero_injections`, passive buses help. The `existing` PMUs' buses are kept, and are part of the answer. With
+    `survive_loss`, the grid stays observable after any one PMU is lost, wherever a second PMU can see the bus at all.
+    """
+    existing = list(existing)
+    if unknown := [bus for bus in existing if bus not in network.bus_index]:
+        raise InvalidInput(f"existing names bus {some(unknown)}, which the grid does not have")
+    sites = Sites.of(network.graph, network.nodes)
+    passive = np.ones(network.graph.vertices, bool)
+    passive[: network.nodes] = (network.sum_by_node(network.bus_sources) == 0) & zero_injections
+    sees, helps = _sight(network), _help(network, passive)
+    buses, wanted = sees.shape[1], 2 if survive_loss else 1
+
+    # Each vertex needs a PMU in sight or a zero injection of its own, and a zero injection serves one vertex.
+    picks = np.arange(helps.nnz)
+    gets = sparse.csr_array((np.ones(helps.nnz), (helps.col, picks)), shape=(sees.shape[0], helps.nnz))
+    gives = sparse.csr_array((np.ones(helps.nnz), (helps.row, buses + picks)), shape=(sees.shape[0], buses + helps.nnz))
+    need = np.where(gets.sum(axis=1) > 0, 1, np.minimum(wanted, sees.sum(axis=1)))
+    constraints = [LinearConstraint(sparse.hstack([sees, gets]), lb=need), LinearConstraint(gives, ub=1)]
+    is_pmu = np.arange(buses + helps.nnz) < buses
+    lower = np.append(network.bus_index.isin(existing), np.zeros(helps.nnz))
+    while True:
+        options = {"mip_rel_gap": 0, "node_limit": _SEARCH_NODES}
+        result = milp(
+            is_pmu * 1.0, constraints=constraints, integrality=is_pmu, bounds=Bounds(lower, 1), options=options
+        )
+        placed = result.x[:buses] > 0.5
+        # What stays dark, with all of these PMUs or with one lost, needs more in sight: a new constraint for each part.
+        cuts = _dark_parts(sites, sees, helps, passive, placed, survive_loss) @ sees if helps.nnz else sees[:0]
+        cuts = cuts.sign()
+        need = np.minimum(wanted, cuts.sum(axis=1))
+        if not (short := np.flatnonzero(cuts @ placed < need)).size:
+            break
+        cuts = sparse.hstack([cuts[short], sparse.csr_array((len(short), helps.nnz))])
+        constraints.append(LinearConstraint(cuts, lb=need[short]))
+    if result.status != 0:
+        fewest = int(np.ceil(result.mip_dual_bound - 1e-6))
+        warnings.warn(f"{placed.sum()} PMUs suffice, but the search stopped early: {fewest} might", stacklevel=2)
+    return network.bus_index[placed].tolist()
+
+
+def _sight(network: Network) -> sparse.csr_array:
+    """(vertices, buses): a PMU sees its own node, and the far end of each branch on its busbar."""
+    graph, ends = network.graph, network.ends
+    live, closed = np.flatnonzero(network.bus_node >= 0), np.flatnonzero(ends.edge >= 0)
+    edge, bus = ends.edge[closed], ends.bus[closed]
+    vertex = np.concatenate([network.bus_node[live], graph.first[edge], graph.second[edge]])
+    places = (vertex, np.concatenate([live, bus, bus]))
+    return sparse.csr_array((np.ones(len(vertex)), places), shape=(graph.vertices, len(network.bus_index))).sign()
+
+
+def _help(network: Network, passive: Bools) -> sparse.coo_array:
+    """(vertices, vertices): a zero injection can stand in for its own vertex or for a neighbour."""
+    graph, own = network.graph, np.arange(network.graph.vertices)
+    giver, taker = np.concatenate([own, graph.first, graph.second]), np.concatenate([own, graph.second, graph.first])
+    places = (giver[passive[giver]], taker[passive[giver]])
+    return sparse.csr_array((np.ones(len(places[0])), places), shape=(len(own), len(own))).tocoo()
+
+
+def _dark_parts(
+    sites: Sites, sees: sparse.csr_array, helps: sparse.coo_array, passive: Bools, placed: Bools, lose_one: bool
+) -> sparse.csr_array:
+    """(parts, vertices): each group of vertices that no PMU sees and that its zero injections cannot work out."""
+    in_sight, by_bus = sees @ placed.astype(float), sees.tocsc()
+    shares = (helps.T @ helps).tocsr()
+    graph = sites.graph
+    every_vertex = Sites.of(graph, graph.vertices)  # lets an inner point be seen directly too
+    zero = every_vertex.injection(np.flatnonzero(passive))
+    parts: list[Ints] = []
+    for lost in [None, *(np.flatnonzero(placed) if lose_one else ())]:
+        seen = in_sight.copy()
+        if lost is not None:
+            own = by_bus.indices[by_bus.indptr[lost] : by_bus.indptr[lost + 1]]
+            if (seen[own] > 1).all():
+                continue
+            seen[own] -= 1
+        label = every_vertex.islands(
+            every_vertex.measured(np.concatenate([zero, every_vertex.voltage(np.flatnonzero(seen))]))
+        )
+        if len(dark := np.flatnonzero(label[:-1] != label[-1])):
+            count, part = csgraph.connected_components(shares[dark][:, dark], directed=False)
+            parts += [dark[part == number] for number in range(count)]
+    start = np.cumsum([0, *map(len, parts)])
+    return sparse.csr_array(
+        (np.ones(start[-1]), np.concatenate([start[:0], *parts]), start), shape=(len(parts), graph.vertices)
+    )

@@ -12,6 +12,7 @@ from estimators.model.binding import Binding
 from estimators.model.channels import AT_END, AT_INJECTION, AT_STATE
 from estimators.model.rows import CURRENT_ANGLE, CURRENT_MAGNITUDE, Readings
 from estimators.network.model import Graph
+from estimators.observability import forest
 from estimators.observability.forest import SiteEdges
 
 
@@ -29,7 +30,9 @@ class Sites:
     def of(cls, graph: Graph, nodes: int) -> "Sites":
         flows, ground = np.arange(len(graph.first)), graph.vertices
         injections = len(flows) + nodes
-        site = np.concatenate([flows, len(flows) + np.arange(nodes), injections + graph.first, injections + graph.second])
+        site = np.concatenate(
+            [flows, len(flows) + np.arange(nodes), injections + graph.first, injections + graph.second]
+        )
         first = np.concatenate([graph.first, np.arange(nodes), graph.first, graph.second])
         second = np.concatenate([graph.second, np.full(nodes, ground), graph.second, graph.first])
         branch = np.concatenate([np.arange(injections), flows, flows])
@@ -53,6 +56,21 @@ class Sites:
         mask = self.inner.copy()
         mask[sites] = True
         return mask
+
+    def no_forest(self) -> Ints:
+        return np.full(len(self.inner), -1)
+
+    def islands(self, measured: Bools) -> Ints:
+        return forest.islands(self.edges, measured, self.no_forest())
+
+    def completion(self, measured: Bools, tiers: list[Ints]) -> Bools:
+        """The candidate sites that raise the rank, one each. A tier is tried only for what the earlier ones leave."""
+        chosen, allowed = self.no_forest(), measured.copy()
+        forest.grow(self.edges, allowed, chosen)
+        for tier in tiers:
+            allowed[tier] = True
+            forest.grow(self.edges, allowed, chosen)
+        return (chosen >= 0) & ~measured
 
     def of_rows(self, binding: Binding) -> Ints:
         """Each row's site; -1 for a tap or a shunt, which the graph does not know."""

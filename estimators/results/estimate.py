@@ -9,6 +9,8 @@ import pandas as pd
 from estimators.arrays import Complexes, Ints
 from estimators.bad_data.findings import Findings
 from estimators.bad_data.residuals import Detection, Residuals
+from estimators.model.rows import ZERO_INJECTION
+from estimators.model.tableau import Tableau, condition_number
 from estimators.results import grid_tables, measurement_table, notes
 from estimators.snapshot import Snapshot
 
@@ -76,6 +78,13 @@ class Estimate:
         if self.detection.passed and not self._findings.bad:
             return []
         return notes.explain(self._snapshot, self._findings, self._residuals)
+
+    def condition_number(self) -> float:
+        """An estimate, in the 1-norm, for the matrix that the method stands on: the gain, or Hachtel's tableau."""
+        solution, problem = self._solution, self._snapshot.problem
+        point = problem.point(solution.readings, solution.coverage, solution.state)
+        tableau = Tableau(point, problem.binding.rows.origin == ZERO_INJECTION, solution.prior)
+        return condition_number(tableau.matrix if self._snapshot.method.exact_constraints else tableau.gain())
 
     @cached_property
     def _residuals(self) -> Residuals:

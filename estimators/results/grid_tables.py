@@ -88,7 +88,10 @@ def _bus_power(snapshot: Snapshot, residuals: Residuals, voltage: Complexes) -> 
     binding, solution = snapshot.problem.binding, residuals.solution
     network, plan = binding.network, binding.plan
     node_voltage = solution.state[: network.nodes]
-    drawn = -node_voltage * (network.node_ends @ _end_currents(snapshot, solution) + network.node_shunt * node_voltage).conj()
+    drawn = (
+        -node_voltage
+        * (network.node_ends @ _end_currents(snapshot, solution) + network.node_shunt * node_voltage).conj()
+    )
     shunt = abs(voltage) ** 2 * network.bus_shunt.conj() * plan.include_shunts
     fused = np.bincount(network.bus_node + 1)[network.bus_node + 1] > 1
     if not (fused & (network.bus_node >= 0)).any():
@@ -100,7 +103,9 @@ def _bus_power(snapshot: Snapshot, residuals: Residuals, voltage: Complexes) -> 
     in_use = binding.rows.sources(np.flatnonzero((solution.readings.weight > 0) & (binding.rows.origin == code.METER)))
     metered: Bools = np.isin(np.arange(len(plan.element)), in_use) & (plan.element_type == "bus")
     first_busbar = np.isin(np.arange(len(fused)), network.node_bus)
-    takes_rest = (network.bus_sources > 0) | (first_busbar & (network.at_buses(network.sum_by_node(network.bus_sources)) == 0))
+    takes_rest = (network.bus_sources > 0) | (
+        first_busbar & (network.at_buses(network.sum_by_node(network.bus_sources)) == 0)
+    )
     power = np.empty(len(fused), complex)
     for name, part in (("p", np.real), ("q", np.imag)):
         own = np.where(takes_rest, np.nan, 0.0)

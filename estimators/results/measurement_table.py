@@ -27,12 +27,6 @@ def measurements(snapshot: Snapshot, findings: Findings, residuals: Residuals) -
     for convicted, value in findings.bad.items():
         score[row == convicted] = value
     columns = {
-        "measurement_type": plan.measurement_type.astype(object),
-        "element_type": plan.element_type.astype(object),
-        "element": plan.element,
-        "side": plan.side.astype(object),
-        "value": given.values.copy(),
-        "std_dev": given.std_dev.copy(),
         "status": status,
         "reason": reason,
         "estimate": fitted,
@@ -41,7 +35,7 @@ def measurements(snapshot: Snapshot, findings: Findings, residuals: Residuals) -
         "redundancy": np.where(status == "used", _by_measurement(residuals.redundancy, row), np.nan),
     }
     columns |= {name: _by_measurement(values, row) for name, values in findings.solution.by_row.items()}
-    return pd.DataFrame(columns, index=plan.index)
+    return given.to_table().assign(**columns)
 
 
 def zero_injections(snapshot: Snapshot, findings: Findings, residuals: Residuals) -> pd.DataFrame:

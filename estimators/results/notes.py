@@ -28,7 +28,9 @@ def explain(snapshot: Snapshot, findings: Findings, residuals: Residuals) -> lis
     if (at_shunt & accused).any() or (at_shunt.any() and len(findings.bad) > len(rows) / 20):
         if _fits_with_other_shunt_reading(snapshot):
             other = not snapshot.measurements.plan.include_shunts
-            reading = "include the power of shunts and wards, as res_bus does" if other else "leave out shunts and wards"
+            reading = (
+                "include the power of shunts and wards, as res_bus does" if other else "leave out shunts and wards"
+            )
             return [f"The measurements fit if bus injections {reading}. Read them with include_shunts={other}."]
 
     worst = [] if residuals.detection(snapshot.false_alarm_rate).passed else [int(residuals.score.argmax())]
@@ -47,7 +49,9 @@ def _fits_with_other_shunt_reading(snapshot: Snapshot) -> bool:
     pseudo = bool((binding.rows.origin == code.PSEUDO).any())
     problem = Problem(bind(binding.network, measurements.plan, binding.taps.choice if binding.taps else None, pseudo))
     method = type(snapshot.method)(problem, snapshot.method.options)
-    other = replace(snapshot, problem=problem, method=method, surveyor=Surveyor(problem.binding), measurements=measurements)
+    other = replace(
+        snapshot, problem=problem, method=method, surveyor=Surveyor(problem.binding), measurements=measurements
+    )
     try:
         return Residuals(problem, other.solve((), None)).detection(snapshot.false_alarm_rate).passed
     except (NotConverged, Unobservable):

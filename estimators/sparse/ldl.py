@@ -154,3 +154,19 @@ def _selected_inverse(start: Indices, row: Indices, a: Floats) -> Floats:
             d3 -= a[p, 1] * z[p, 1] + a[p, 3] * z[p, 3]
         z[top, 0], z[top, 1], z[top, 2], z[top, 3] = d0, d1, d1, d3
     return z
+
+
+@kernel
+def solve_scalar(order: Indices, start: Indices, row: Indices, a: Floats, right_side: Floats) -> Floats:
+    """The same solve with one corner of each block, for a matrix whose blocks are all diagonal."""
+    y = right_side[order]
+    for j in range(len(order)):
+        for p in range(np.uint32(start[j] + 1), start[j + 1]):
+            y[row[p]] -= a[p] * y[j]
+    solution = np.empty(len(order))
+    for j in range(len(order) - 1, -1, -1):
+        u = a[start[j]] * y[j]
+        for p in range(np.uint32(start[j] + 1), start[j + 1]):
+            u -= a[p] * y[row[p]]
+        y[j] = solution[order[j]] = u
+    return solution

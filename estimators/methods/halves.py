@@ -1,0 +1,195 @@
+"""The two constant tableaux of the decoupled method, and the iteration between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import Bools, Complexes, Floats, Indices, kernel
+from estimators.errors import NotConverged
+from estimators.model import rows as code
+from estimators.model.problem import Problem
+from estimators.model.rows import POWER, VOLTAGE_MAGNITUDE, Codes, Linearisation, Readings
+from estimators.observability.coverage import Coverage
+from estimators.sparse.ldl import Factor, solve_scalar
+
+_LEAST_REACTANCE = 0.1  # as a share of |z|, so that 1/x stays finite on a resistive branch
+_DIVERGED_PU = 10.0
+
+
+class _Half(NamedTuple):
+    """The rows of one half, each with its terminal's entries: nothing that the other half needs is in the way."""
+
+    rows: np.ndarray
+    node: Indices
+    start: Indices
+    column: Indices
+    admittance: Complexes
+    slope: Floats  # the constant Jacobian
+    exact: Bools
+    factor: Floats
+
+
+class Halves:
+    """Each tableau is solved by eliminating its rows. The constraints' multipliers are carried from one half-step to
+    the next, so they become exact as the iteration converges."""
+
+    def __init__(self, problem: Problem, readings: Readings, coverage: Coverage, base_angle: Floats, xb: bool) -> None:
+        binding, gain = problem.binding, problem.gain
+        terminals, rows, self._pattern = binding.terminals, binding.rows, gain.pattern
+        by_angle, by_magnitude = _slopes(problem, base_angle, xb)
+
+        # Both gains fill one block matrix, the angles' in each block's first corner and the magnitudes' in its last.
+        power, nothing = readings.quantity == POWER, np.zeros(len(rows))
+        active = (1 + 0j) * ~rows.reactive
+        blocks = sum(
+            gain.fill(
+                terminals._replace(admittance=slope.astype(complex)),
+                Linearisation(nothing, part * ~power, part * power),
+                readings.weight,
+            )
+            for slope, part in ((by_angle, active), (by_magnitude, -1j * rows.reactive))
+        )
+        assert isinstance(blocks, np.ndarray)
+        blocks[gain.diagonal[coverage.dark], ::3] += 1.0
+        held = gain.diagonal[coverage.reference[~coverage.synchronised]]
+        blocks[held, 0] = 2 * blocks[held, 0] + 1.0
+        factor = Factor.overwriting(gain.pattern, blocks).blocks
+
+        self._halves = []
+        for side, slope, corner in ((~rows.reactive, by_angle, 0), (rows.reactive, by_magnitude, 3)):
+            own = np.flatnonzero(side & (readings.weight > 0))
+            begin = terminals.entry_start[rows.terminal[own]].astype(np.int64)
+            length = (terminals.entry_start[rows.terminal[own] + 1] - begin) * power[own]
+            start = np.concatenate([[0], np.cumsum(length)])
+            entries = np.arange(start[-1]) + np.repeat(begin - start[:-1], length)
+            self._halves.append(
+                _Half(
+                    rows=own,
+                    node=terminals.node[rows.terminal[own]],
+                    start=start.astype(np.uint32),
+                    column=terminals.column[entries],
+                    admittance=terminals.admittance[entries],
+                    slope=slope[entries],
+                    exact=rows.origin[own] == code.ZERO_INJECTION,
+                    factor=factor[:, corner].copy(),
+                )
+            )
+
+    def iterate(
+        self, readings: Readings, state: Complexes, tolerance: float, limit: int
+    ) -> tuple[Complexes, tuple[int, int]]:
+        """Alternate until the latest step of both halves is below `tolerance`. Returns the count of each too."""
+        pattern, state = self._pattern, state.copy()
+        data = [tuple(column[half.rows] for column in readings) for half in self._halves]
+        force = [np.zeros(len(half.rows)) for half in self._halves]
+        latest, taken = [np.inf, np.inf], [0, 0]
+        while taken[1] < limit:
+            which = int(taken[0] > taken[1])
+            half, weight = self._halves[which], data[which][3]
+            gradient = _gradient(
+                half.node,
+                half.start,
+                half.column,
+                half.admittance,
+                half.slope,
+                half.exact,
+                *data[which],
+                force[which],
+                state,
+            )
+            step = solve_scalar(pattern.order, pattern.column_start, pattern.row, half.factor, gradient)
+            latest[which] = _advance(
+                half.start, half.column, half.slope, half.exact, weight, force[which], step, state, which == 0
+            )
+            taken[which] += 1
+            if max(latest) < tolerance:
+                return state, (taken[0], taken[1])
+            if not latest[which] < _DIVERGED_PU:
+                break
+        raise NotConverged(
+            'the halves do not settle, so P and Q are too coupled here. Try form="xb", another base angle, or "hachtel"',
+            taken[0],
+        )
+
+
+def _slopes(problem: Problem, base_angle: Floats, xb: bool) -> tuple[Floats, Floats]:
+    """By entry of each terminal: dP/d angle and dQ/d magnitude at the flat start, in the base of the terminal's node."""
+    terminals, node_angle = problem.binding.terminals, problem.binding.network.node_angle
+    start = terminals.entry_start[:-1].astype(np.int64)
+    near = np.repeat(terminals.node, np.diff(terminals.entry_start))
+    own = terminals.column == near
+    admittance = terminals.admittance * np.exp(
+        1j * (node_angle[terminals.column] - node_angle[near] - base_angle[near])
+    )
+    by_angle = np.where(own, 0.0, -admittance.imag)
+    if xb:
+        # With y = -1 / (r + jx), 1/x is |y|^2 / Im(y).
+        size = abs(admittance)
+        sine = np.divide(admittance.imag, size, out=np.ones(len(size)), where=size > 0)
+        by_angle = np.where(own, 0.0, -size / np.copysign(np.maximum(abs(sine), _LEAST_REACTANCE), sine))
+    by_angle[own] = -np.add.reduceat(by_angle, start)
+    by_magnitude = -admittance.imag
+    by_magnitude[own] -= np.add.reduceat(admittance.imag, start)
+    return by_angle, by_magnitude
+
+
+@kernel
+def _gradient(
+    node: Indices,
+    start: Indices,
+    column: Indices,
+    admittance: Complexes,
+    slope: Floats,
+    exact: Bools,
+    quantity: Codes,
+    direction: Complexes,
+    value: Floats,
+    weight: Floats,
+    force: Floats,
+    x: Complexes,
+) -> Floats:
+    """B' (W r + force), with exact residuals r. Each constraint's W r is left in its force."""
+    gradient = np.zeros(len(x))
+    for r in range(len(node)):
+        voltage = x[node[r]]
+        if quantity[r] == POWER:
+            current = 0j
+            for p in range(start[r], start[r + 1]):
+                current += admittance[p] * x[column[p]]
+            pull = weight[r] * (value[r] - (direction[r] * voltage * np.conj(current)).real)
+            if exact[r]:
+                pull = force[r] = force[r] + pull
+            for p in range(start[r], start[r + 1]):
+                gradient[column[p]] += slope[p] * pull
+        elif quantity[r] == VOLTAGE_MAGNITUDE:
+            gradient[node[r]] += weight[r] * (value[r] - np.sqrt(voltage.real**2 + voltage.imag**2))
+        else:
+            gradient[node[r]] += weight[r] * ((value[r] - np.angle(voltage) + np.pi) % (2 * np.pi) - np.pi)
+    return gradient
+
+
+@kernel
+def _advance(
+    start: Indices,
+    column: Indices,
+    slope: Floats,
+    exact: Bools,
+    weight: Floats,
+    force: Floats,
+    step: Floats,
+    x: Complexes,
+    angles: bool,
+) -> float:
+    """Apply a step to the state, and take what it explains out of the constraints' forces. Returns its size."""
+    for r in range(len(exact)):
+        if exact[r]:
+            for p in range(start[r], start[r + 1]):
+                force[r] -= weight[r] * slope[p] * step[column[p]]
+    largest = 0.0
+    for k in range(len(x)):
+        if angles:
+            x[k] *= complex(np.cos(step[k]), np.sin(step[k]))
+        else:
+            x[k] *= 1.0 + step[k] / np.sqrt(x[k].real ** 2 + x[k].imag ** 2)
+        largest = max(largest, abs(step[k])) if np.isfinite(step[k]) else np.inf
+    return largest

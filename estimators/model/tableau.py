@@ -1,0 +1,68 @@
+"""Hachtel's tableau as an explicit real matrix: for pivoted solves, and for condition estimates.
+
+    [ -P^-1  H' ] [ dx     ]   [ -P^-1 (x0 - x) ]
+    [  H     R  ] [ lambda ] = [  r             ]
+
+R is zero on exact rows, and is scaled by the mean variance so that it weighs about as much as H.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
+
+from estimators.arrays import Bools, Complexes, Floats
+from estimators.model import kernels
+from estimators.model.problem import Point
+
+
+class Tableau:
+    def __init__(self, point: Point, exact: Bools, prior: Floats | None) -> None:
+        self._states = states = len(point.state)
+        self._rows = rows = np.flatnonzero(point.weight > 0)
+        self._point = point
+        # The references and the dark nodes are exact rows too, each with a zero residual.
+        held, dark = point.held, point.coverage.dark
+        fixed = np.concatenate([1j * point.state[held], np.ones(len(dark)), np.full(len(dark), 1j)])
+        places = (np.arange(len(fixed)), np.concatenate([held, dark, dark]))
+        gradients = [
+            kernels.jacobian(point.terminals, point.at, states)[rows],
+            sparse.csr_array((fixed, places), shape=(len(fixed), states)),
+        ]
+        stacked = sparse.vstack(gradients)
+        self.jacobian = sparse.hstack([stacked.real, stacked.imag]).tocsr()
+        self._variance = np.concatenate([np.where(exact[rows], 0.0, 1 / point.weight[rows]), np.zeros(len(fixed))])
+        self._scale = float(np.mean(self._variance[self._variance > 0]))
+        corner = sparse.csr_array((2 * states, 2 * states))
+        if prior is not None:
+            corner = sparse.block_array([[sparse.diags_array(prior[:, 2 * i + j]) for j in (0, 1)] for i in (0, 1)])
+        lower = sparse.diags_array(self._variance / self._scale)
+        self.matrix = sparse.block_array([[-self._scale * corner, self.jacobian.T], [self.jacobian, lower]]).tocsc()
+
+    def solve(self, pull: Complexes) -> tuple[Complexes, Floats]:
+        """The step and every row's multiplier. `pull` is P^-1 (x0 - x)."""
+        states, rows = self._states, self._rows
+        right_side = np.zeros(self.matrix.shape[0])
+        right_side[: 2 * states] = -self._scale * np.concatenate([pull.real, pull.imag])
+        right_side[2 * states : 2 * states + len(rows)] = self._point.at.residual[rows]
+        factor = splu(self.matrix)
+        solution = factor.solve(right_side)
+        solution += factor.solve(right_side - self.matrix @ solution)
+        multiplier = np.zeros(len(self._point.weight))
+        multiplier[rows] = solution[2 * states : 2 * states + len(rows)] / self._scale
+        return solution[:states] + 1j * solution[states : 2 * states], multiplier
+
+    def gain(self) -> sparse.csc_array:
+        """The normal equations of the same rows, with each exact one as heavy as the heaviest."""
+        weight = np.full(len(self._variance), self._point.weight.max())
+        weight[: len(self._rows)] = self._point.weight[self._rows]
+        return (self.jacobian.T @ sparse.diags_array(weight) @ self.jacobian).tocsc()
+
+
+def condition_number(matrix: sparse.csc_array) -> float:
+    """An estimate of a symmetric matrix's condition number in the 1-norm."""
+    try:
+        factor = splu(matrix)
+    except RuntimeError:  # exactly singular
+        return float("inf")
+    inverse = LinearOperator(matrix.shape, matvec=factor.solve, rmatvec=factor.solve, dtype=float)
+    return float(abs(matrix).sum(axis=0).max() * onenormest(inverse, t=1))  # t=1 draws no random numbers

@@ -1,0 +1,86 @@
+"""Makes a plan observable with the fewest pseudo-measurements. Each is then critical, so it spoils nothing that real
+data supports."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from estimators.measurements import Measurements
+from estimators.model import rows as code
+from estimators.model.binding import bind
+from estimators.model.readings import read
+from estimators.network.model import SET_POINT_SIGMA_PU, Network
+from estimators.observability.coverage import Surveyor
+from estimators.observability.sites import informative
+from estimators.observability.spread import Spread
+
+if TYPE_CHECKING:
+    from estimators.observability.analysis import Observability
+
+
+@dataclass(frozen=True, eq=False)
+class Restoration:
+    observable: bool  # False if the candidates were not enough
+    added: pd.DataFrame  # the chosen candidates, under their own index
+    spoils: dict[Hashable, Spread]  # by that index
+    measurements: Measurements  # the plan with them, as "pseudo/..." after its own
+
+
+def restore(plan: "Observability", candidates: Measurements | None) -> Restoration:
+    network, given = plan._network, plan._measurements
+    if candidates is None:
+        candidates = Measurements.from_table(load_data(network, given.plan.include_shunts), given.plan.include_shunts)
+    binding = bind(network, candidates.plan)
+    rows, site = binding.rows, plan._surveyor.sites.of_rows(binding)
+    offered = informative(read(binding, candidates, rows.origin != code.METER), site)
+    picked = []
+    for problem, side in ((plan.active, ~rows.reactive), (plan.reactive, rows.reactive)):
+        own = np.flatnonzero(offered & side)
+        power = rows.quantity[own] == code.POWER
+        needed = plan._surveyor.sites.completion(problem._measured, [site[own[power]], site[own[~power]]])
+        own = own[np.unique(site[own], return_index=True)[1]]
+        picked += own[needed[site[own]]].tolist()
+    # Half of a current phasor is no flow, so the other half comes too.
+    paired = [row for row in picked if rows.form[row] != code.SINGLE]
+    added = candidates.to_table().iloc[
+        rows.sources(picked + [row + (-1 if rows.form[row] == code.SECOND else 1) for row in paired])
+    ]
+
+    names = [f"pseudo/{label}" for label in added.index]
+    assumed = plan._surveyor.binding
+    zero = network.buses_of(
+        np.isin(np.arange(network.nodes), assumed.row_node[assumed.rows.origin == code.ZERO_INJECTION])
+    )
+    table = pd.concat([part for part in (given.to_table(), added.set_axis(names)) if len(part)] or [added])
+    whole = Measurements.from_table(table, given.plan.include_shunts, zero_injection=zero)
+    surveyor = Surveyor(bind(network, whole.plan))
+    after = type(plan)(surveyor, whole, read(surveyor.binding, whole, np.zeros(len(surveyor.row_site), bool)))
+    spoils = {label: after.spread(name) for label, name in zip(added.index, names, strict=True)}
+    return Restoration(after.observable, added, spoils, whole)
+
+
+def load_data(network: Network, include_shunts: bool) -> pd.DataFrame:
+    """A pseudo-measurement for all that the grid's loads and generators schedule, indexed like "bus/5/p"."""
+    schedule, live = network.schedule, network.bus_node >= 0
+    power, sigma = schedule.power.copy(), schedule.forecast_sigma(schedule.power) * network.base_mva
+    power += network.bus_shunt.conj() * include_shunts
+    parts = []
+    for name, value, std_dev in (
+        ("p", power.real * network.base_mva, sigma),
+        ("q", power.imag * network.base_mva, sigma),
+        ("v", schedule.voltage, np.full(len(live), SET_POINT_SIGMA_PU)),
+    ):
+        known = live & ~np.isnan(value)
+        buses = network.bus_index[known]
+        columns = {
+            "measurement_type": name,
+            "element_type": "bus",
+            "element": buses,
+            "value": value[known],
+            "std_dev": std_dev[known],
+        }
+        parts.append(pd.DataFrame(columns, index=[f"bus/{bus}/{name}" for bus in buses]))
+    return pd.concat(parts)
