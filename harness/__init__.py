@@ -1,0 +1,28 @@
+"""Runs scenarios. Only the names exported here are a stable interface.
+
+They are imported on first use: pandapower and numba take seconds, which `gridrig --help` must not pay.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from harness.recording.result import Result, load_result
+    from harness.running import run
+    from harness.scenario.problems import ScenarioError
+    from harness.scenario.schema import Scenario
+
+_HOMES = {
+    "Result": "recording.result",
+    "Scenario": "scenario.schema",
+    "ScenarioError": "scenario.problems",
+    "load_result": "recording.result",
+    "run": "running",
+}
+__all__ = ["Result", "Scenario", "ScenarioError", "load_result", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'harness' has no attribute {name!r}")
+    return getattr(import_module(f"harness.{_HOMES[name]}"), name)

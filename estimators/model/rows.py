@@ -1,6 +1,7 @@
 """The types of the measurement model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,11 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.terminal)
+
+    @cached_property
+    def meters(self) -> Floats:
+        """How many measurements each row stands for. A complex one counts in its first row."""
+        return np.diff(self.gather.indptr) * (np.roll(self.form, 1) != COMPLEX) * 1.0
 
     def sources(self, rows: Ints | list[int]) -> Ints:
         """The measurements behind some rows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,9 @@ from estimators.observability.coverage import Surveyor
 from estimators.observability.sites import informative
 from estimators.observability.spread import Spread, spread_of
 from estimators.observability.subproblem import Subproblem
+
+if TYPE_CHECKING:
+    from estimators.results.estimate import Estimate
 
 
 def analyse_observability(network: Network, measurements: Measurements) -> "Observability":
@@ -106,6 +110,13 @@ class Observability:
                     f"{name} lists measurement {some(one for one in labels if one not in index)}, which does not exist"
                 )
         return audit.single_losses(self.active, self.reactive, positions)
+
+    @classmethod
+    def _of(cls, estimate: "Estimate") -> "Observability":
+        """Of the measurements that an estimate had, without preparing its plan again."""
+        snapshot = estimate._snapshot
+        readings = snapshot.method.readings(snapshot.measurements, snapshot.problem.binding.rows.origin == code.PSEUDO)
+        return cls(snapshot.surveyor, snapshot.measurements, snapshot.method.observing(readings))
 
     def __repr__(self) -> str:
         verdict = "observable" if self.observable else f"{len(self.unobservable)} buses unobservable"

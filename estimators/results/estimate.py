@@ -49,7 +49,7 @@ class Estimate:
     @cached_property
     def buses(self) -> pd.DataFrame:
         """Indexed like `net.bus`: voltage, injection, standard deviations, and how the bus is observed."""
-        return grid_tables.buses(self._snapshot, self._residuals, self.voltage)
+        return grid_tables.buses(self._snapshot, self._residuals, self.voltage, self._voltage_columns)
 
     @cached_property
     def flows(self) -> pd.DataFrame:
@@ -93,6 +93,15 @@ class Estimate:
     @property
     def _bad_positions(self) -> Ints:
         return self._snapshot.problem.binding.rows.sources(list(self._findings.bad))
+
+    @property
+    def _used_count(self) -> int:
+        rows = self._snapshot.problem.binding.rows
+        return int(rows.meters @ (self._solution.readings.weight > 0))
+
+    @cached_property
+    def _voltage_columns(self) -> dict[str, np.ndarray]:
+        return grid_tables.voltage_columns(self._snapshot, self._residuals, self.voltage)
 
     def _warn_once(self) -> None:
         if "notes" not in self.__dict__:

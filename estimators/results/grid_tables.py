@@ -15,29 +15,31 @@ from estimators.snapshot import Snapshot
 _UNKNOWN = complex(np.nan, np.nan)
 
 
-def buses(snapshot: Snapshot, residuals: Residuals, voltage: Complexes) -> pd.DataFrame:
+def voltage_columns(snapshot: Snapshot, residuals: Residuals, voltage: Complexes) -> dict[str, np.ndarray]:
     network, solution = snapshot.problem.binding.network, residuals.solution
-    coverage = solution.coverage
-    seen = np.where(np.isnan(voltage), np.nan, 1.0)
+    coverage, seen = solution.coverage, np.where(np.isnan(voltage), np.nan, 1.0)
     along, across = (network.at_buses(np.sqrt(variance)) * seen for variance in residuals.state_variance())
-    power = _bus_power(snapshot, residuals, voltage) * network.base_mva
     observed = np.where(pseudo_measured_nodes(snapshot.surveyor, solution.readings, coverage), "pseudo", "measured")
-    reference = pd.array(network.bus_index[network.node_bus[coverage.reference]], "Int64")
-    reference[coverage.synchronised] = pd.NA
-    island = network.at_buses(coverage.island, -1)
-    columns = {
+    return {
         "vm_pu": abs(voltage),
         "va_degree": np.degrees(np.angle(voltage)),
-        "p_mw": power.real,
-        "q_mvar": power.imag,
         "vm_std_pu": along,
         "va_std_degree": np.degrees(across / abs(voltage)),
         "status": network.at_buses(np.where(coverage.island < 0, "unobservable", observed), "dead").astype(object),
-        "island": island,
-        "reference_bus": reference.take(island, allow_fill=True),
     }
-    columns |= {name: network.at_buses(values) for name, values in solution.by_node.items()}
-    return pd.DataFrame(columns, index=network.bus_index)
+
+
+def buses(snapshot: Snapshot, residuals: Residuals, voltage: Complexes, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    network, solution = snapshot.problem.binding.network, residuals.solution
+    coverage, power = solution.coverage, _bus_power(snapshot, residuals, voltage) * network.base_mva
+    reference = pd.array(network.bus_index[network.node_bus[coverage.reference]], "Int64")
+    reference[coverage.synchronised] = pd.NA
+    island = network.at_buses(coverage.island, -1)
+    table = pd.DataFrame(columns, index=network.bus_index)
+    table.insert(2, "p_mw", power.real)
+    table.insert(3, "q_mvar", power.imag)
+    own = {name: network.at_buses(values) for name, values in solution.by_node.items()}
+    return table.assign(island=island, reference_bus=reference.take(island, allow_fill=True), **own)
 
 
 def flows(snapshot: Snapshot, solution: Solution) -> pd.DataFrame:

@@ -1,0 +1,71 @@
+"""GPS clocks: a little jitter while locked, and the oscillator's drift in holdover."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from devices.grid import Floats, Ints
+from devices.noise import NoiseBank, uniform_once
+from devices.timebase import SECOND, Spell
+
+_YEAR_S = 365.25 * 86400
+LOCKED_BOUND_S = 99e-9
+JITTER_S = 30e-9
+
+
+@dataclass(frozen=True)
+class Oscillator:
+    """The range of vendors' figures for the frequency offset at loss of lock, and the ageing in a year."""
+
+    least_offset: float
+    greatest_offset: float
+    ageing: float
+
+
+OSCILLATORS = {
+    "tcxo": Oscillator(7e-9, 1.2e-7, 1e-6),
+    "ocxo": Oscillator(1.2e-10, 9e-10, 5e-8),
+    "rubidium": Oscillator(1.2e-11, 6e-11, 1e-9),
+    "ideal": Oscillator(0, 0, 0),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Holdover(Spell):
+    offset: float | None = None  # the oscillator's relative frequency error, in place of its own
+
+
+@dataclass(frozen=True, eq=False)
+class ClockReading:
+    error_s: Floats  # positive where the clock is ahead
+    bound_s: Floats  # what the clock itself can say of its error
+    unlocked_s: Floats  # -1 where locked
+
+
+class Clocks:
+    def __init__(self, seed: int, names: Sequence[str], oscillator: str) -> None:
+        self._kind = kind = OSCILLATORS[oscillator]
+        self.jitter_s = JITTER_S if kind.greatest_offset else 0.0
+        self._jitter = NoiseBank(seed, names, "clock", 1)
+        draw = uniform_once(seed, names, "oscillator", np.ones(len(names), np.int64))
+        self.offset = np.sign(draw) * (kind.least_offset + abs(draw) * (kind.greatest_offset - kind.least_offset))
+        self.holdovers: list[Holdover] = []
+        self._locked = (np.full(len(names), LOCKED_BOUND_S), np.full(len(names), -1.0))
+
+    def read(self, time_ns: int) -> ClockReading:
+        """In holdover the error is y t + D t^2 / 2, from the offset y and the ageing D. Relock is immediate."""
+        error, (bound, unlocked) = self.jitter_s * self._jitter.draw(), self._locked
+        for holdover in self.holdovers:
+            if len(lost := self._not_yet_unlocked(holdover.active(time_ns), unlocked)):
+                bound, unlocked = bound.copy(), unlocked.copy()
+                elapsed = unlocked[lost] = (time_ns - holdover.start_ns) / SECOND
+                offset = self.offset[lost] if holdover.offset is None else np.full(len(lost), holdover.offset)
+                aged = self._kind.ageing / _YEAR_S * elapsed**2 / 2
+                error[lost] += offset * elapsed + np.sign(offset) * aged
+                bound[lost] += np.maximum(abs(offset), self._kind.greatest_offset) * elapsed + aged
+        return ClockReading(error, bound, unlocked)
+
+    @staticmethod
+    def _not_yet_unlocked(clocks: Ints, unlocked: Floats) -> Ints:
+        return clocks[unlocked[clocks] < 0]

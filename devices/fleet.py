@@ -1,0 +1,67 @@
+"""What RTUs and PMUs have in common: names, wiring, links, outages and faults in their values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import simpy
+
+from devices.grid import Bools, Floats, Grid, Ints
+from devices.links import Links, LinkSettings
+from devices.timebase import Spell, spared
+from devices.transformers import Transformers
+
+# Transformer errors are fixed for a run and shared between measurements, which an estimator takes for independent
+# noise. A datasheet sigma is this much wider than the true one, so that a clean run raises no alarm.
+SIGMA_MARGIN = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """A channel is one instrument transformer. Each device's channels follow each other, its voltage first."""
+
+    names: list[str]
+    device: Ints
+    point: Ints
+    is_current: Bools
+    rating: Floats  # pu or kA
+    contact_device: Ints
+    contact: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Fault:
+    """During its spell, `distort(values, members)` changes some measurements in place."""
+
+    spell: Spell
+    distort: Callable[[np.ndarray, Ints], None]
+
+
+class Fleet(ABC):
+    """Devices of one make and schedule."""
+
+    measurement_device: Ints
+
+    def __init__(
+        self, env: simpy.Environment, grid: Grid, wiring: Wiring, seed: int, link: LinkSettings, vt: str, ct: str
+    ) -> None:
+        self.env, self.grid, self.wiring = env, grid, wiring
+        self.transformers = Transformers(seed, wiring.names, wiring.device, wiring.is_current, vt, ct)
+        self.links = Links(seed, wiring.names, link)
+        self.outages: list[Spell] = []
+        self.faults: list[Fault] = []
+        self.last_values: np.ndarray | None = None
+
+    @abstractmethod
+    def datasheet_sigma(self, values: np.ndarray) -> Floats:
+        """The sigma of the whole chain for readings of this size; for a phasor, along it."""
+
+    def _running(self, time_ns: int) -> Bools:
+        return spared(self.outages, len(self.wiring.names), time_ns)
+
+    def _distort(self, values: np.ndarray, sampled_ns: int | Ints) -> None:
+        for fault in self.faults:
+            if len(members := fault.spell.active(sampled_ns)):
+                fault.distort(values, members)
+        self.last_values = values

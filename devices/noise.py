@@ -1,0 +1,39 @@
+"""Random streams. Each derives from the run's seed and a name, so adding a device changes no other's noise."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from devices.grid import Floats, Ints
+
+_BLOCK_VALUES, _LONGEST_BLOCK = 2**21, 256
+
+
+def stream(seed: int, name: str) -> np.random.Generator:
+    digest = hashlib.blake2b(f"{seed}/{name}".encode(), digest_size=16).digest()
+    return np.random.Generator(np.random.PCG64(int.from_bytes(digest, "big")))
+
+
+def uniform_once(seed: int, names: Sequence[str], purpose: str, widths: Ints) -> Floats:
+    """So many draws from -1 to 1 for each device, one device after the other."""
+    draws = [stream(seed, f"{name}/{purpose}").uniform(-1, 1, width) for name, width in zip(names, widths, strict=True)]
+    return np.concatenate(draws)
+
+
+class NoiseBank:
+    """Standard normal noise for a fleet, a row for each step. It is drawn in blocks, whose length changes no value."""
+
+    def __init__(self, seed: int, names: Sequence[str], purpose: str, widths: Ints | int) -> None:
+        self._streams = [stream(seed, f"{name}/{purpose}") for name in names]
+        self._edges = np.concatenate([[0], np.cumsum(np.broadcast_to(widths, len(names)))]).tolist()
+        self._steps = min(max(_BLOCK_VALUES // max(self._edges[-1], 1), 8), _LONGEST_BLOCK)
+        self._block, self._used = np.empty((0, 0)), self._steps
+
+    def draw(self) -> Floats:
+        if self._used == self._steps:
+            self._block, self._used = np.empty((self._steps, self._edges[-1])), 0
+            for random, start, stop in zip(self._streams, self._edges, self._edges[1:], strict=False):
+                self._block[:, start:stop] = random.standard_normal((self._steps, stop - start))
+        self._used += 1
+        return self._block[self._used - 1]

@@ -1,0 +1,129 @@
+"""RTUs: |V|, P and Q at each scan, and breaker states and tap positions as soon as they change."""
+
+import itertools
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import simpy
+
+from devices.fleet import SIGMA_MARGIN, Fleet, Wiring
+from devices.grid import Bools, Floats, Grid, Ints
+from devices.links import LinkSettings
+from devices.noise import NoiseBank, uniform_once
+from devices.timebase import MILLISECOND, nanoseconds
+
+_LEAST_NOISE = 1e-6
+
+
+@dataclass(frozen=True)
+class RtuSettings:
+    scan_s: float = 2.0
+    skew_ms: float = 100.0  # each RTU reads at its own moment within this of the scan's start; all send at the end
+    vt: str = "0.5"
+    ct: str = "0.5"
+    noise: float = 0.002  # this and the deadband are shares of the rating
+    bits: int = 14  # over twice the rating, either way
+    deadband: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Transducers:
+    """By measurement, device after device. One on a voltage channel reads |V|; the others P or Q."""
+
+    channel: Ints
+    reactive: Bools
+    kv: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class RtuReports:
+    """One message from each RTU that has something to send. A spontaneous one carries contacts only."""
+
+    arrival_ns: Ints  # by device
+    sampled_ns: Ints
+    values: Floats | None  # by measurement
+    contacts: Floats
+    changed_ns: Ints  # by contact: when the RTU saw it last change
+
+
+class RtuFleet(Fleet):
+    def __init__(
+        self,
+        env: simpy.Environment,
+        grid: Grid,
+        wiring: Wiring,
+        transducers: Transducers,
+        seed: int,
+        settings: RtuSettings,
+        link: LinkSettings,
+    ) -> None:
+        super().__init__(env, grid, wiring, seed, link, settings.vt, settings.ct)
+        self.settings, self.transducers = settings, transducers
+        channel, count = transducers.channel, len(wiring.names)
+        self.measurement_device = wiring.device[channel]
+        self._voltage_channel = np.flatnonzero(~wiring.is_current)[self.measurement_device]
+        self._is_power = wiring.is_current[channel]
+        self._to_power = np.sqrt(3) * transducers.kv * np.where(transducers.reactive, -1j, 1)
+        self.rating = wiring.rating[channel] * np.where(self._is_power, abs(self._to_power), 1)
+        self._step = 4 * self.rating / 2**settings.bits
+        self._noise = NoiseBank(seed, wiring.names, "noise", np.bincount(self.measurement_device, minlength=count))
+        share = (1 + uniform_once(seed, wiring.names, "skew", np.ones(count, np.int64))) / 2
+        self.skew_ns = round(settings.skew_ms * MILLISECOND)
+        self._age_ns = (share * self.skew_ns).astype(np.int64)
+        self._held = np.full(len(channel), np.inf)
+        self._contacts, self._changed_ns = grid.contacts(wiring.contact), np.zeros(len(wiring.contact), np.int64)
+        self._deliver: Callable[[RtuReports], None] = lambda reports: None
+
+    def run(self, deliver: Callable[[RtuReports], None]) -> Generator[simpy.Event, Any, None]:
+        self._deliver = deliver
+        for index in itertools.count():
+            yield self.env.timeout(index * nanoseconds(self.settings.scan_s) + self.skew_ns - self.env.now)
+            now = int(self.env.now)
+            running, sampled = self._running(now), now - self._age_ns
+            self._look_at_contacts(running)
+            values = self._scan(sampled)
+            deliver(RtuReports(self.links.send(now, running), sampled, values, self._contacts, self._changed_ns))
+
+    def notice_switching(self) -> None:
+        """To be called when a contact may have moved. The RTUs that see a change report it at once."""
+        now = int(self.env.now)
+        noticed = self._look_at_contacts(self._running(now))
+        arrival = self.links.send(now, noticed)  # even if none did: a link's luck must not depend on other devices
+        self._deliver(RtuReports(arrival, np.full(len(noticed), now), None, self._contacts, self._changed_ns))
+
+    def datasheet_sigma(self, values: Floats) -> Floats:
+        """A phase error moves P in proportion to Q, and Q to P. Where the other is not measured, the rating stands in."""
+        transformers, settings, channel = self.transformers, self.settings, self.transducers.channel
+        ratio = (
+            transformers.ratio_variance[self._voltage_channel] + self._is_power * transformers.ratio_variance[channel]
+        )
+        phase = self._is_power * (
+            transformers.phase_variance[self._voltage_channel] + transformers.phase_variance[channel]
+        )
+        square = values**2
+        other = np.where(
+            np.bincount(channel)[channel] == 2, np.bincount(channel, square)[channel] - square, self.rating**2 / 3
+        )
+        own = (max(settings.noise, _LEAST_NOISE) ** 2 + settings.deadband**2 / 3) * self.rating**2 + self._step**2 / 12
+        return SIGMA_MARGIN * np.sqrt(ratio * square + phase * np.maximum(other, 0) + own)
+
+    def _scan(self, sampled: Ints) -> Floats:
+        secondary = self.grid.phasors(self.wiring.point, sampled[self.wiring.device]) * self.transformers.gain
+        voltage, current = secondary[self._voltage_channel], secondary[self.transducers.channel]
+        values = np.where(self._is_power, (self._to_power * voltage * current.conj()).real, abs(voltage))
+        values += self.settings.noise * self.rating * self._noise.draw()
+        values = np.round(values / self._step) * self._step
+        self._held = np.where(abs(values - self._held) > self.settings.deadband * self.rating, values, self._held)
+        values = self._held.copy()
+        self._distort(values, sampled[self.measurement_device])
+        return values
+
+    def _look_at_contacts(self, running: Bools) -> Bools:
+        present = self.grid.contacts(self.wiring.contact)
+        moved = (present != self._contacts) & running[self.wiring.contact_device]
+        # New arrays, as messages still on their way hold the old ones.
+        self._contacts = np.where(moved, present, self._contacts)
+        self._changed_ns = np.where(moved, int(self.env.now), self._changed_ns)
+        return np.bincount(self.wiring.contact_device[moved], minlength=len(running)) > 0

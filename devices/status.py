@@ -1,0 +1,31 @@
+"""The STAT word of IEEE C37.118.2, as far as it concerns time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from devices.clocks import ClockReading
+from devices.grid import Floats
+
+Words = NDArray[np.uint16]
+
+DATA_ERROR, SYNC_LOST = 0xC000, 0x2000
+_QUALITY_SHIFT, _UNLOCKED_SHIFT = 6, 4
+# The error bound that each time-quality code promises. Code 0 is a device too old to say; code 7 promises nothing.
+_QUALITY_BOUND_S = np.array([1e-7, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, np.inf])
+_UNLOCKED_STEPS_S = np.array([10.0, 100.0, 1000.0])
+_LONGEST_GRACE_S = 60.0
+LOCKED = 1 << _QUALITY_SHIFT
+
+
+def status_words(clock: ClockReading, nominal_hz: float) -> Words:
+    """Sync counts as lost after a minute, or once the error could amount to 1 % TVE."""
+    if clock.unlocked_s.max() < 0:
+        return np.full(len(clock.bound_s), LOCKED, np.uint16)
+    quality = 1 + np.searchsorted(_QUALITY_BOUND_S[1:-1], clock.bound_s, side="right")
+    unlocked = np.searchsorted(_UNLOCKED_STEPS_S, clock.unlocked_s, side="right")
+    lost = (clock.unlocked_s >= _LONGEST_GRACE_S) | (2 * np.pi * nominal_hz * clock.bound_s >= 0.01)
+    return (lost * SYNC_LOST | quality << _QUALITY_SHIFT | unlocked << _UNLOCKED_SHIFT).astype(np.uint16)
+
+
+def time_error_bound_s(words: Words) -> Floats:
+    return _QUALITY_BOUND_S[words >> _QUALITY_SHIFT & 7]

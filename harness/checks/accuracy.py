@@ -1,0 +1,71 @@
+"""Checks against the truth."""
+
+from typing import TYPE_CHECKING, Literal, Self
+
+import pandas as pd
+
+from harness.checks.check import Check, Finding
+from harness.recording.tables import Recording
+from harness.scenario.problems import BadKey, in_key
+from harness.scenario.section import Positive
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+
+class VoltageError(Check):
+    """The largest |estimated - true| complex voltage over the live buses that were estimated.
+
+    An island without a synchronised angle is compared at its reference bus's angle. To demand every bus, add
+    `available` or `unobservable`.
+    """
+
+    kind: Literal["voltage_error"]
+    below_pu: Positive
+    """The limit."""
+
+    @property
+    def limit(self) -> float:
+        return self.below_pu
+
+    def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
+        if estimates.error_pu.isna().all():
+            return Finding(False, None, "no estimate covers a bus that is really live")
+        worst = estimates.loc[estimates.error_pu.idxmax()]
+        bus, partial = f"bus/{worst.worst_bus:.0f}", int((estimates.uncovered > 0).sum())
+        message = f"largest error {worst.error_pu:.3g} pu at {bus}, {worst.time_s:.3f} s; limit {self.below_pu:g} pu"
+        message += f" ({partial} of {len(estimates)} estimates left live buses out)" if partial else ""
+        return Finding(worst.error_pu < self.below_pu, worst.error_pu, message, worst.time_s, bus)
+
+
+class TapError(Check):
+    """The largest distance of an estimated tap position from the true one."""
+
+    kind: Literal["tap_error"]
+    element: str
+    """A transformer among the estimator's `taps`, such as `trafo/2`."""
+    below_steps: Positive = 0.5
+    """The limit, in tap positions."""
+
+    @property
+    def limit(self) -> float:
+        return self.below_steps
+
+    def bound(self, rig: "Rig") -> Self:
+        check = super().bound(rig)
+        with in_key("element"):
+            element = "{}/{}".format(*rig.element(self.element, ["trafo", "trafo3w"]))
+        if element not in rig.estimated_taps.get(check.estimator or "", [element]):
+            raise BadKey("element", f"{check.estimator} does not estimate the tap of {element}; add it to its taps")
+        return check.model_copy(update={"element": element})
+
+    def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
+        taps = self.within(recording.taps)
+        taps = taps[taps.element == self.element]
+        worst = taps.loc[abs(taps.tap_pos - taps.true_tap_pos).idxmax()]
+        error = abs(worst.tap_pos - worst.true_tap_pos)
+        message = (
+            f"{self.element} estimated at {worst.tap_pos:.2f} and really at {worst.true_tap_pos:g}, "
+            f"{worst.time_s:.3f} s; limit {self.below_steps:g} steps apart"
+        )
+        return Finding(error < self.below_steps, error, message, worst.time_s, self.element)

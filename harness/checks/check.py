@@ -1,0 +1,113 @@
+"""What every check is, and what it returns."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import pandas as pd
+from pydantic import model_validator
+
+from harness.files.elements import suggestion
+from harness.recording.tables import MADE, Recording
+from harness.scenario.problems import BadKey
+from harness.scenario.section import Name, Section, Time
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+
+@dataclass(frozen=True)
+class CheckResult:
+    """`observed` is None where there was nothing to observe. `time_s` and `element` tell where it was seen."""
+
+    kind: str
+    name: str
+    estimator: str
+    passed: bool
+    observed: Any
+    limit: Any
+    message: str
+    time_s: float | None
+    element: str | None
+    from_s: float
+    until_s: float | None
+
+
+@dataclass(frozen=True)
+class Finding:
+    passed: bool
+    observed: Any
+    message: str
+    time_s: float | None = None
+    element: str | None = None
+
+
+class Check(Section):
+    kind: str
+    name: Name | None = None
+    """For the verdict and the report."""
+    estimator: str | None = None
+    """Whose estimates it looks at. Needed if there are several."""
+    from_s: Time = 0
+    """It looks at the estimates made from this time on."""
+    until_s: Time | None = None
+    """And before this time."""
+
+    needs_estimate: ClassVar[bool] = True  # otherwise a due estimate that failed is evidence too
+
+    @model_validator(mode="after")
+    def _window_has_length(self) -> Self:
+        if self.until_s is not None and self.until_s <= self.from_s:
+            raise ValueError(f"until_s ({self.until_s:g}) must lie after from_s ({self.from_s:g})")
+        return self
+
+    @property
+    def limit(self) -> Any:
+        raise NotImplementedError
+
+    def bound(self, rig: "Rig") -> Self:
+        """A copy with its names resolved. Raises `BadKey` for what the rig does not have."""
+        names, duration = list(rig.scenario.estimators), rig.scenario.duration_s
+        if self.estimator is None and len(names) > 1:
+            raise BadKey("estimator", f"say which estimator to check: {', '.join(names)}")
+        if self.estimator is not None and self.estimator not in names:
+            hint = suggestion(self.estimator, names) or f"; there are {', '.join(names)}"
+            raise BadKey("estimator", f"there is no estimator {self.estimator!r}{hint}")
+        for key in ("from_s", "until_s"):
+            if (time := getattr(self, key)) is not None and time > duration:
+                raise BadKey(key, f"{time:g} s is after the run's end at {duration:g} s")
+        return self.model_copy(update={"estimator": self.estimator or names[0]})
+
+    def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
+        """`estimates` are this estimator's rows in the window, and never none."""
+        raise NotImplementedError
+
+    def evaluate(self, recording: Recording) -> CheckResult:
+        due = self.within(recording.estimates)
+        evidence = due[due.outcome.isin(MADE)] if self.needs_estimate else due
+        if len(evidence):
+            found = self.judge(evidence, recording)
+        else:
+            window = f"from {self.from_s:g} s to {'the end' if self.until_s is None else f'{self.until_s:g} s'}"
+            why = f"; at {due.time_s.iloc[0]:g} s: {due.detail.iloc[0]}" if len(due) else "; none was due"
+            found = Finding(False, None, f"there is no estimate {window}{why}")
+        observed = found.observed.item() if hasattr(found.observed, "item") else found.observed
+        time = None if found.time_s is None else float(found.time_s)
+        label = self.name or self.kind
+        return CheckResult(
+            self.kind,
+            label,
+            self.estimator or "",
+            bool(found.passed),
+            observed,
+            self.limit,
+            found.message,
+            time,
+            found.element,
+            self.from_s,
+            self.until_s,
+        )
+
+    def within(self, table: pd.DataFrame) -> pd.DataFrame:
+        until = math.inf if self.until_s is None else self.until_s
+        return table[(table.estimator == self.estimator) & table.time_s.between(self.from_s, until, "left")]

@@ -1,0 +1,217 @@
+"""The `gridrig` command. Each command imports its work when it runs, so that `--help` is quick."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from harness.report.terminal import say
+
+PASSED, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+app = typer.Typer(
+    help="A test rig for power-system state estimation: scenario in, verdict out. Try: gridrig demo",
+    epilog="Exit status: 0 passed, 1 a check failed or no estimate could be made, 2 bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="Results go into DIR/<name>/.")]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="In place of the scenario's own seed.")]
+Grid = Annotated[str, typer.Argument(help="A pandapower.networks name, or a .json, .xlsx, .m or .mat file.")]
+Table = Annotated[
+    Path | None,
+    typer.Argument(help="CSV, TSV, xlsx or Parquet with net.measurement's columns; by default the grid's own."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+ZeroInjection = Annotated[
+    bool, typer.Option(help="Take passive buses without an injection measurement to inject nothing.")
+]
+Encoding = Annotated[str | None, typer.Option(help="The table's code page, such as cp1251, if it is not Unicode.")]
+DEFAULT_OUT = Path("gridrig-out")
+
+
+def command(name: str) -> Callable[[Callable[..., int]], None]:
+    """Registers a command that returns its exit status. Bad input ends in one message, without a traceback."""
+
+    def register(function: Callable[..., int]) -> None:
+        @functools.wraps(function)
+        def guarded(**arguments: Any) -> None:
+            from estimators import InvalidInput
+
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: say(("warning: ", "yellow"), str(message), error=True)
+                try:
+                    status = function(**arguments)
+                except InvalidInput as error:
+                    say(("error: ", "bold red"), str(error), error=True)
+                    status = BAD_INPUT
+                except BrokenPipeError:
+                    raise
+                except OSError as error:
+                    place = f" {error.filename}" if error.filename else ""
+                    say(("error: ", "bold red"), f"cannot write{place}: {error.strerror or error}", error=True)
+                    status = BAD_INPUT
+                except KeyboardInterrupt:
+                    say("Interrupted. Earlier results are as they were.", error=True)
+                    status = INTERRUPTED
+            raise typer.Exit(status)
+
+        app.command(name)(guarded)
+
+    return register
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        say(f"gridrig {version('gridrig')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@command("demo")
+def _demo(out: Out = DEFAULT_OUT, seed: Seed = None) -> int:
+    """Run the showcase scenario and print where its report is."""
+    from harness.cli.scenarios import run_scenarios
+    from harness.scenario.bundled import DEMO
+
+    return run_scenarios([DEMO], seed, out, None)
+
+
+@command("run")
+def _run(
+    scenarios: Annotated[list[str], typer.Argument(metavar="SCENARIO...", help="Files, folders or bundled names.")],
+    seed: Seed = None,
+    out: Out = DEFAULT_OUT,
+    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write JUnit XML.")] = None,
+) -> int:
+    """Run scenarios and judge them by their checks."""
+    from harness.cli.scenarios import run_scenarios
+
+    return run_scenarios(scenarios, seed, out, junit)
+
+
+@command("list")
+def _list() -> int:
+    """List the bundled scenarios."""
+    from harness.cli.scenarios import list_scenarios
+
+    return list_scenarios()
+
+
+@command("new")
+def _new(
+    file: Annotated[Path, typer.Argument(help="The file to write.")] = Path("my.scenario.yaml"),
+    template: Annotated[
+        str, typer.Option("--from", metavar="NAME", help="The bundled scenario to start from.")
+    ] = "starter",
+) -> int:
+    """Start a scenario file from a bundled one."""
+    from harness.cli.scenarios import new_scenario
+
+    return new_scenario(file, template)
+
+
+@command("schema")
+def _schema(
+    markdown: Annotated[bool, typer.Option("--markdown", help="Print the reference page instead.")] = False,
+) -> int:
+    """Print the scenario file's JSON Schema, for editors."""
+    from harness.scenario.reference import json_schema, reference_page
+
+    typer.echo(reference_page() if markdown else json_schema(), nl=False)
+    return PASSED
+
+
+@command("report")
+def _report(folder: Annotated[Path, typer.Argument(help="A stored run: DIR/<name>.")]) -> int:
+    """Print a stored run's verdict, and write its report again."""
+    from harness.cli.scenarios import report_again
+
+    return report_again(folder)
+
+
+@command("estimate")
+def _estimate(
+    grid: Grid,
+    table: Table = None,
+    method: Annotated[str, typer.Option(metavar="M", help="wls, linear, shgm, hachtel, decoupled or fusion.")] = "wls",
+    bad_data: Annotated[
+        str | None, typer.Option(metavar="HOW", help="Identify and remove bad data: largest_residual.")
+    ] = None,
+    option: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="An estimator option, such as taps=all.")
+    ] = None,
+    include_shunts: Annotated[
+        bool, typer.Option("--include-shunts", help="Bus injections include shunts, as in res_bus.")
+    ] = False,
+    zero_injection: ZeroInjection = True,
+    encoding: Encoding = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the results to a new .xlsx or .csv file.")
+    ] = None,
+    as_json: AsJson = False,
+) -> int:
+    """Estimate a grid's state from a table of measurements."""
+    from harness.cli.estimating import estimate
+
+    return estimate(
+        grid, table, method, bad_data, option or [], include_shunts, zero_injection, encoding, export, as_json
+    )
+
+
+@command("observe")
+def _observe(
+    grid: Annotated[str, typer.Argument(help="A grid as for estimate; or a scenario, to audit its devices and links.")],
+    table: Table = None,
+    zero_injection: ZeroInjection = True,
+    audit: Annotated[bool, typer.Option(help="Try the loss of each device, link and branch.")] = True,
+    draw: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Draw the grid with its islands and weak spots.")
+    ] = None,
+    encoding: Encoding = None,
+    as_json: AsJson = False,
+) -> int:
+    """Audit a metering plan: what it sees, and what it cannot afford to lose."""
+    from harness.cli.planning import observe
+
+    return observe(grid, table, zero_injection, audit, draw, encoding, as_json)
+
+
+@command("place")
+def _place(
+    grid: Grid,
+    scada: Annotated[bool, typer.Option("--scada", help="Design a SCADA plan instead of placing PMUs.")] = False,
+    redundancy: Annotated[
+        int | None, typer.Option(metavar="K", help="SCADA: bad measurements to survive around each bus; 1 by default.")
+    ] = None,
+    zero_injections: Annotated[bool, typer.Option("--zero-injections", help="PMUs: let passive buses help.")] = False,
+    existing: Annotated[str, typer.Option(metavar="BUS,BUS", help="PMUs: the buses that have one already.")] = "",
+    survive_loss: Annotated[
+        bool, typer.Option("--survive-loss", help="PMUs: stay observable if any one is lost.")
+    ] = False,
+    as_json: AsJson = False,
+) -> int:
+    """Design a metering plan, and print it as a scenario."""
+    from harness.cli.planning import place
+
+    return place(grid, scada, redundancy, zero_injections, existing, survive_loss, as_json)
+
+
+def main() -> None:
+    app(sys.argv[1:], prog_name="gridrig")

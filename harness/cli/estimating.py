@@ -1,0 +1,144 @@
+"""`gridrig estimate`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
+
+from estimators import Estimate, Estimator, InvalidInput, Measurements, Network, NotConverged, Unobservable
+from harness.cli import FAILED, PASSED
+from harness.cli.output import export_paths, export_tables, print_json
+from harness.files.cells import as_text
+from harness.files.grids import load_grid
+from harness.files.measurement_tables import read_measurements
+from harness.report.terminal import say, say_table
+
+_MOST_ROWS = 30
+
+
+def measurement_table(
+    grid: str, net: Any, path: Path | None, encoding: str | None, with_values: bool = True
+) -> pd.DataFrame:
+    if path is not None:
+        return read_measurements(path, net, with_values, encoding)
+    if net.measurement.empty:
+        raise InvalidInput(f"{grid} has no measurements of its own; name a table of them after it")
+    return net.measurement
+
+
+def estimate(
+    grid: str,
+    path: Path | None,
+    method: str,
+    bad_data: str | None,
+    options: list[str],
+    include_shunts: bool,
+    zero_injection: bool,
+    encoding: str | None,
+    export: Path | None,
+    as_json: bool,
+) -> int:
+    if export:
+        export_paths(export, ["buses", "flows", "measurements"])
+    net = load_grid(grid)
+    table = measurement_table(grid, net, path, encoding)
+    measurements = Measurements.from_table(table, include_shunts, zero_injection="auto" if zero_injection else None)
+    estimator = Estimator(Network.from_pandapower(net), method, bad_data, **dict(map(_option, options)))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the notes are printed below
+            result = estimator.estimate(measurements)
+            tables = _tables(result, net, table)
+    except (Unobservable, NotConverged) as failure:
+        if as_json:
+            places = (
+                {"unobservable": failure.buses, "islands": failure.islands} if isinstance(failure, Unobservable) else {}
+            )
+            print_json({"estimated": False, "error": str(failure), **places})
+        say(("no estimate: ", "bold red"), str(failure), error=True)
+        return FAILED
+
+    if export:
+        export_tables(export, {name: tables[name] for name in ("buses", "flows", "measurements")})
+    if as_json:
+        head = {
+            "estimated": True,
+            "method": method,
+            "consistent": result.detection.passed,
+            "iterations": result.iterations,
+        }
+        print_json(head | vars(result.detection) | {"notes": result.notes} | tables)
+    else:
+        _say(result, tables)
+    return PASSED if result.detection.passed else FAILED
+
+
+def _option(written: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in written.partition("="))
+    try:
+        if equals and name not in ("network", "method", "bad_data", "self"):
+            return name, YAML(typ="safe", pure=True).load(value)
+    except YAMLError:
+        pass
+    raise InvalidInput(f"--set takes an option of the estimator as KEY=VALUE, such as taps=[3,4], not {written!r}")
+
+
+def _tables(result: Estimate, net: Any, given: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    buses, measurements = result.buses.reset_index(names="bus"), result.measurements.reset_index(names="index")
+    buses.insert(1, "name", net.bus["name"].map(as_text).to_numpy())
+    if "name" in given:
+        measurements.insert(1, "name", given["name"].map(as_text).to_numpy())
+    others = {"flows": result.flows, "taps": result.taps, "zero_injections": result.zero_injections}
+    return {"buses": buses, "measurements": measurements} | {
+        name: table.reset_index() for name, table in others.items()
+    }
+
+
+def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
+    def figure(value: float, digits: int) -> str:
+        return "" if pd.isna(value) else f"{round(value, digits) + 0.0:.{digits}f}"
+
+    columns = {"vm_pu": 5, "va_degree": 3, "p_mw": 4, "q_mvar": 4, "vm_std_pu": 5, "va_std_degree": 3}
+    say_table(
+        ["bus", "name", *columns, "status"],
+        (
+            [row["bus"], row["name"], *(figure(row[name], digits) for name, digits in columns.items()), row["status"]]
+            for row in tables["buses"].to_dict("records")
+        ),
+    )
+    for tap in tables["taps"].itertuples():
+        say(
+            f"{tap.element_type}/{tap.element}: tap at {tap.tap_pos:.2f} +- {tap.tap_pos_std:.2f}, reported at {tap.reported_tap_pos:g}"
+        )
+
+    test, measurements = result.detection, tables["measurements"]
+    counts = ", ".join(f"{count} {status}" for status, count in measurements.status.value_counts().items())
+    say(
+        "\n",
+        ("Consistent", "bold green") if test.passed else ("Inconsistent", "bold red"),
+        f": J = {test.objective:.4g} (limit {test.objective_limit:.4g}, {test.degrees_of_freedom} degrees of freedom), "
+        f"largest normalised residual {test.largest_residual:.3g} (limit {test.residual_limit:.3g}). Measurements: {counts}.",
+    )
+    size = abs(measurements.normalised_residual)
+    suspect = (size > test.residual_limit) & (size.rank(ascending=False, method="first") <= 5)
+    noted = measurements[(measurements.status != "used") | suspect]
+    if len(noted):
+        say_table(
+            ["measurement", "where", "status", "reason"],
+            (
+                [
+                    row.index,
+                    f"{row.measurement_type} at {row.element_type} {row.element} {row.side}",
+                    row.status,
+                    row.reason or f"suspect: normalised residual {row.normalised_residual:.1f}",
+                ]
+                for row in noted.head(_MOST_ROWS).itertuples()
+            ),
+        )
+    if len(noted) > _MOST_ROWS:
+        say(f"and {len(noted) - _MOST_ROWS} more; --json lists all")
+    for note in result.notes:
+        say(("Note: ", "bold yellow"), note)

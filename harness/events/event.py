@@ -1,0 +1,57 @@
+"""What every event is."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+from pydantic import Field
+
+from devices.grid import Ints
+from devices.timebase import NEVER, nanoseconds
+from harness.scenario.section import Name, Section, Span, Time, explained
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+Patterns = Annotated[
+    str | Annotated[list[str], Field(min_length=1)], explained("a name, a pattern with *, or a list of those")
+]
+
+
+def listed(patterns: str | list[str]) -> list[str]:
+    return [patterns] if isinstance(patterns, str) else patterns
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """What an event does to the data, so that checks can tell a true alarm from a false one."""
+
+    corrupts: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # measurements, while the event lasts
+    upsets: list[int] = field(default_factory=list)  # instants after which older readings no longer fit the grid
+
+
+class Event(Section):
+    kind: str
+    name: Name | None = None
+    """For checks and the report to refer to."""
+    at_s: Time
+    """When it starts."""
+    for_s: Span | None = None
+    """How long it lasts; by default to the end."""
+
+    @property
+    def start_ns(self) -> int:
+        return nanoseconds(self.at_s)
+
+    @property
+    def end_ns(self) -> int:
+        return NEVER if self.for_s is None else self.start_ns + nanoseconds(self.for_s)
+
+    @property
+    def subject(self) -> str:
+        """What it happens to, in words."""
+        raise NotImplementedError
+
+    def arm(self, rig: "Rig") -> Effect:
+        """Set the rig up before the run starts. Raises `BadKey` for what the rig does not have."""
+        raise NotImplementedError

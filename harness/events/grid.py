@@ -1,0 +1,123 @@
+"""Events in the grid itself."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from devices.timebase import NEVER, nanoseconds
+from harness.events.event import Effect, Event, Patterns, listed
+from harness.scenario.problems import BadKey, in_key
+from harness.scenario.section import Span
+from harness.truth import motion
+from harness.truth.layout import SWITCHABLE, breaker_column
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+
+class GridEvent(Event):
+    def _schedule(self, rig: "Rig", begin: Callable[[], None], end: Callable[[], None]) -> Effect:
+        rig.alter_grid(self.start_ns, begin)
+        if self.end_ns < NEVER:
+            rig.alter_grid(self.end_ns, end)
+        return Effect(upsets=[time for time in (self.start_ns, self.end_ns) if time < NEVER])
+
+
+class Switching(GridEvent):
+    element: str
+    """Such as `line/46`, `trafo/2`, `gen/0`, `load/5` or `switch/3`; after the slash an index or a name."""
+
+    @property
+    def subject(self) -> str:
+        return self.element
+
+    def arm(self, rig: "Rig") -> Effect:
+        with in_key("element"):
+            table, element = rig.element(self.element, SWITCHABLE)
+        contact, closed = rig.layout.contact(table, element, breaker_column(table)), self.kind == "close"
+        rig.plan_switching(contact, self.start_ns, self.end_ns, closed)
+        write, net = rig.layout.write_contact, rig.truth.net
+        return self._schedule(rig, lambda: write(net, contact, closed), lambda: write(net, contact, not closed))
+
+
+class Trip(Switching):
+    """Opens all of an element's breakers. After `for_s` they close again."""
+
+    kind: Literal["trip"]
+
+
+class Close(Switching):
+    """Brings an element into service, or closes a switch. After `for_s` it opens again."""
+
+    kind: Literal["close"]
+
+
+class LoadStep(GridEvent):
+    """Changes load at once. Nothing tells the control centre, so older readings disagree until the next scan."""
+
+    kind: Literal["load_step"]
+    scale: Annotated[float, Field(ge=0, le=1000)]
+    """The factor on P and Q."""
+    element: Patterns | None = None
+    """Such as `load/5`, or a list; by default every load."""
+
+    @property
+    def subject(self) -> str:
+        return f"{', '.join(listed(self.element or 'all loads'))} times {self.scale:g}"
+
+    def arm(self, rig: "Rig") -> Effect:
+        loads = rig.truth.net.load.index
+        with in_key("element"):
+            chosen = [rig.element(name, ["load"])[1] for name in listed(self.element)] if self.element else loads
+        step, steps = motion.LoadStep(np.unique(loads.get_indexer(chosen)), self.scale), rig.truth.load.steps
+        return self._schedule(rig, lambda: steps.append(step), lambda: steps.remove(step))
+
+
+class TapChange(GridEvent):
+    """Moves a tap changer. After `for_s` it moves back."""
+
+    kind: Literal["tap_change"]
+    element: str
+    """Such as `trafo/2` or `trafo3w/0`."""
+    steps: Annotated[float, Field(ge=-1000, le=1000)] | None = None
+    """The positions to move by."""
+    position: Annotated[float, Field(ge=-1000, le=1000)] | None = None
+    """Or the position to move to."""
+    stale: bool = False
+    """The position indicator sticks, so that the control centre is not told."""
+    stale_for_s: Span | None = None
+    """Or it sticks for this long."""
+
+    @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if (self.steps is None) == (self.position is None):
+            raise ValueError("give either steps or position")
+        return self
+
+    @property
+    def subject(self) -> str:
+        move = f"to {self.position:g}" if self.steps is None else f"by {self.steps:+g}"
+        return f"{self.element} {move}{', not reported' if self.stale or self.stale_for_s else ''}"
+
+    def arm(self, rig: "Rig") -> Effect:
+        with in_key("element"):
+            table, element = rig.element(self.element, ["trafo", "trafo3w"])
+        truth, row = rig.truth, rig.truth.net[table].loc[element]
+        tabulated = row.get("tap_dependency_table") in (True,)
+        if np.isnan(float(row.tap_pos)) or not (isinstance(row.tap_changer_type, str) or tabulated):
+            raise BadKey("element", f"{self.element} has no tap changer: it needs tap_pos and tap_changer_type")
+        contact, earlier = rig.layout.contact(table, element, "tap_pos"), []
+
+        def move() -> None:
+            earlier.append(float(truth.net[table].tap_pos[element]))
+            rig.layout.write_contact(
+                truth.net, contact, earlier[0] + self.steps if self.steps is not None else self.position or 0.0
+            )
+
+        if self.stale or self.stale_for_s:
+            rig.alter_grid(self.start_ns, lambda: truth.stick_contact(contact))
+        if self.stale_for_s:
+            rig.alter_grid(self.start_ns + nanoseconds(self.stale_for_s), lambda: truth.free_contact(contact))
+        return self._schedule(rig, move, lambda: rig.layout.write_contact(truth.net, contact, earlier[0]))

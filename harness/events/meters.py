@@ -1,0 +1,73 @@
+"""Events that spoil values."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from devices.fleet import Fault, Fleet
+from devices.grid import Ints
+from devices.timebase import Spell
+from harness.events.event import Effect, Event, Patterns, listed
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+Distortion = Callable[[np.ndarray, Ints], None]
+_Size = Annotated[float, Field(ge=-1e12, le=1e12)]
+
+
+class MeterEvent(Event):
+    measurement: Patterns
+    """Such as `rtu/line/20/from/p` or `pmu/bus/5/v`, a pattern with `*`, or a list."""
+
+    @property
+    def subject(self) -> str:
+        return ", ".join(listed(self.measurement))
+
+    def arm(self, rig: "Rig") -> Effect:
+        numbers = []
+        for group, members in rig.metering.measurements(listed(self.measurement)):
+            group.fleet.faults.append(Fault(Spell(members, self.start_ns, self.end_ns), self._distortion(group.fleet)))
+            numbers.append(group.first + members)
+        return Effect(corrupts=np.concatenate(numbers))
+
+    def _distortion(self, fleet: Fleet) -> Distortion:
+        raise NotImplementedError
+
+
+class GrossError(MeterEvent):
+    """Adds an error to a value; to a phasor, along it."""
+
+    kind: Literal["gross_error"]
+    sigmas: _Size | None = None
+    """The size in the measurement's own standard deviations."""
+    offset: _Size | None = None
+    """Or the size in its unit: pu, MW, Mvar or kA."""
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if (self.sigmas is None) == (self.offset is None):
+            raise ValueError("give either sigmas or offset")
+        return self
+
+    def _distortion(self, fleet: Fleet) -> Distortion:
+        def distort(values: np.ndarray, members: Ints) -> None:
+            size = self.offset if self.sigmas is None else self.sigmas * fleet.datasheet_sigma(values)[members]
+            values[members] += size * (np.exp(1j * np.angle(values[members])) if np.iscomplexobj(values) else 1)
+
+        return distort
+
+
+class Stuck(MeterEvent):
+    """Freezes a value at its last reading, while its time stamps go on."""
+
+    kind: Literal["stuck"]
+
+    def _distortion(self, fleet: Fleet) -> Distortion:
+        def distort(values: np.ndarray, members: Ints) -> None:
+            if fleet.last_values is not None:
+                values[members] = fleet.last_values[members]
+
+        return distort

@@ -1,0 +1,51 @@
+"""Finds a grid's elements by index or by name."""
+
+import difflib
+from typing import Any
+
+from harness.files.cells import as_text
+
+
+class NoSuchElement(LookupError):
+    pass
+
+
+class ElementFinder:
+    def __init__(self, net: Any) -> None:
+        self._net = net
+        self._names: dict[str, dict[str, list[int]]] = {}
+
+    def index(self, table: str, written: str, by_name: bool = False) -> int:
+        """A whole number is an index, unless `by_name`; anything else is a name, in any case if that is unique."""
+        if table not in self._net or not hasattr(self._net[table], "index") or table.startswith(("_", "res_")):
+            raise NoSuchElement(f"a grid has no table {table!r}")
+        elements = self._net[table]
+        digits = written.removesuffix(".0").removesuffix(",0")
+        if digits.isascii() and digits.isdigit() and len(digits) < 19 and not by_name:
+            if int(digits) in elements.index:
+                return int(digits)
+            known = (
+                f"indices run from {elements.index.min()} to {elements.index.max()}"
+                if len(elements)
+                else "there is none"
+            )
+            raise NoSuchElement(f"the grid has no {table} {digits}; {known}")
+
+        if table not in self._names:
+            names = self._names[table] = {}
+            for index, name in elements.get("name", {}).items():
+                names.setdefault(as_text(name), []).append(int(index))
+        names = self._names[table]
+        found = names.get(written) or [
+            i for name, own in names.items() if name.casefold() == written.casefold() for i in own
+        ]
+        if written and len(found) == 1:
+            return found[0]
+        if written and found:
+            raise NoSuchElement(f"{len(found)} of the grid's {table} rows are named {written!r}; use the index")
+        raise NoSuchElement(f"the grid has no {table} named {written!r}{suggestion(written, names)}")
+
+
+def suggestion(written: str, known: Any) -> str:
+    close = difflib.get_close_matches(str(written)[:100], [str(name) for name in known], 1, 0.6)
+    return f"; did you mean {close[0]!r}?" if close else ""

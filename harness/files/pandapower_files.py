@@ -1,0 +1,158 @@
+"""pandapower's JSON and Excel files, read as plain tables.
+
+pandapower's own readers rebuild the objects that a file names, which imports modules of the file's choosing. Controllers
+and other objects play no part in a power flow, so here they are left out.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from estimators import InvalidInput
+from harness import limits
+from harness.files.cells import cleaned
+from harness.files.tables import read_sheets
+from harness.files.text import read_bytes, read_text
+
+_SCALARS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version")
+_LEFT_OUT = ("controller", "characteristic", "protection", "group", "output_writer", "dtypes", "parameters")
+# Options that shape the network model. The others choose solvers, which is the rig's business.
+_MODEL_OPTIONS = (
+    "trafo_model",
+    "trafo3w_losses",
+    "switch_rx_ratio",
+    "neglect_open_switch_branches",
+    "consider_line_temperature",
+    "enforce_q_lims",
+    "distributed_slack",
+    "voltage_depend_loads",
+)
+
+
+def read_json(path: Path) -> Any:
+    content = _parse(read_text(path, limits.GRID_BYTES), path)
+    while isinstance(content, dict) and "_object" in content:
+        content = _parse(inner, path) if isinstance(inner := content["_object"], str) else inner
+    if not isinstance(content, dict) or "bus" not in content:
+        raise InvalidInput(f"{path}: this JSON has no bus table, so it is no pandapower grid")
+    tables = {}
+    for name, entry in content.items():
+        if isinstance(entry, dict) and entry.get("_class") == "DataFrame" and _wanted(name):
+            tables[name] = _json_table(entry, name, path)
+        elif isinstance(entry, dict) and "_class" not in entry and "_class" not in content["bus"] and _wanted(name):
+            columns = all(isinstance(column, dict) for column in entry.values())
+            tables |= {name: pd.DataFrame(entry)} if entry and columns else {}  # before version 2: columns of rows
+    scalars = {name: _plain(content[name]) for name in _SCALARS if name in content}
+    if isinstance(parameters := content.get("parameters"), dict):
+        scalars |= parameters.get("parameter", parameters)
+    return _assemble(tables, scalars, content.get("user_pf_options") or {}, path)
+
+
+def read_excel(path: Path) -> Any:
+    tables = {}
+    for name, rows in read_sheets(read_bytes(path, limits.GRID_BYTES), path).items():
+        if rows:
+            header, body = rows[0][1], [[cleaned(cell) for cell in row] for _, row in rows[1:]]
+            frame = pd.DataFrame(
+                [(row + [None] * len(header))[: len(header)] for row in body], columns=header, dtype=object
+            )
+            tables[name] = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0].tolist()).loc[:, lambda own: own.columns.notna()]
+    if "bus" not in tables or "parameters" not in tables:
+        raise InvalidInput(
+            f"{path}: a pandapower workbook has the sheets bus and parameters; write it with pandapower.to_excel"
+        )
+    parameters = tables["parameters"]
+    scalars = (parameters["parameter"] if "parameter" in parameters else parameters.iloc[0]).to_dict()
+    options = tables["user_pf_options"].iloc[0].to_dict() if len(tables.get("user_pf_options", ())) else {}
+    return _assemble({name: table for name, table in tables.items() if _wanted(name)}, scalars, options, path)
+
+
+def _wanted(name: str) -> bool:
+    return not (
+        name in _LEFT_OUT
+        or name.startswith(("_", "res_", "user_"))
+        or name.endswith(("std_types", "_spline", "_profiles"))
+    )
+
+
+def _parse(text: str, path: Path) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InvalidInput(f"{path}:{error.lineno}: this is not JSON: {error.msg}") from None
+    except RecursionError:
+        raise InvalidInput(f"{path}: this JSON is nested too deeply to be a grid") from None
+
+
+def _plain(entry: Any) -> Any:
+    """NumPy's scalars are stored as objects."""
+    if isinstance(entry, dict) and entry.get("_module") == "numpy":
+        return float(entry["_object"])
+    return entry
+
+
+def _json_table(entry: dict[str, Any], name: str, path: Path) -> pd.DataFrame:
+    content = _parse(entry["_object"], path) if isinstance(entry["_object"], str) else entry["_object"]
+    if entry.get("orient") == "split" or set(content) == {"columns", "index", "data"}:
+        if any(len(row) != len(content["columns"]) for row in content["data"]):
+            raise InvalidInput(f"{path}: a row of the {name} table has more or fewer cells than there are columns")
+        return pd.DataFrame(content["data"], content["index"], content["columns"], dtype=object)
+    return pd.DataFrame(content, dtype=object)
+
+
+def _assemble(tables: dict[str, pd.DataFrame], scalars: dict[str, Any], options: dict[str, Any], path: Path) -> Any:
+    net = pp.create_empty_network()
+    if "version" not in scalars:
+        raise InvalidInput(f"{path}: it does not say which pandapower version wrote it, so its units are unknown")
+    for name, table in tables.items():
+        template = net.get(name, pd.DataFrame())
+        if isinstance(template, pd.DataFrame) and len(table) and not hasattr(dict, name):
+            net[name] = _typed(table, template, name, path)
+    net.update({name: value for name, value in scalars.items() if name in _SCALARS and value is not None})
+    net.format_version = scalars.get("format_version", scalars["version"])
+    net.user_pf_options = {name: value for name, value in options.items() if name in _MODEL_OPTIONS}
+    pp.convert_format(net, drop_invalid_geodata=True, donot_open_newer=False)
+    return net
+
+
+def _typed(table: pd.DataFrame, template: pd.DataFrame, name: str, path: Path) -> pd.DataFrame:
+    """Casting blindly would read the text "False" as true, and a missing bus as bus 0."""
+    try:
+        table = table.set_axis(table.index.astype(np.int64))
+    except (TypeError, ValueError):
+        if len(template.columns):
+            raise InvalidInput(f"{path}: the {name} table's index is not whole numbers") from None
+    columns = {}
+    for column, cells in table.items():
+        kind = template[column].dtype.kind if column in template else "O"
+        if kind == "b":
+            typed = cells.map(
+                lambda cell: {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}.get(
+                    str(cell).lower()
+                )
+            )
+            wrong = typed.isna() & (cells.notna() | (column in ("in_service", "closed")))
+            typed = typed.eq(True)
+        elif kind in "fiu":
+            typed = pd.to_numeric(
+                cells.map(lambda cell: cell if np.ndim(cell) == 0 and not isinstance(cell, dict) else "?"),
+                errors="coerce",
+            )
+            is_reference = str(column).endswith("bus") or column == "element"
+            wrong = (typed.isna() & cells.notna()) | (is_reference & (typed % 1 != 0))
+            typed = typed.astype(np.int64 if kind != "f" and (typed % 1 == 0).all() else float)
+        else:
+            known = cells.dropna()
+            numeric = column not in template and len(known) and known.map(type).isin([int, float]).all()
+            typed, wrong = cells.astype(float) if numeric else cells.infer_objects(), cells.isna() & False
+            typed = typed if typed.dtype != float or numeric or column not in template else cells
+        if wrong.any():
+            raise InvalidInput(
+                f"{path}: {name} {wrong.idxmax()}: {column} cannot be {str(cells[wrong].iloc[0])[:60]!r}"
+            )
+        columns[column] = typed
+    return pd.DataFrame(columns, table.index)

@@ -1,0 +1,63 @@
+"""A load profile: a time column, and factors for all loads (`scale`) or for single elements (`load/5`, `sgen/PV 1`)."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators import InvalidInput
+from harness.files.cells import as_text
+from harness.files.elements import NoSuchElement, suggestion
+from harness.files.tables import key, read_table
+
+PROFILE_TABLES = ("load", "sgen", "gen")
+_ALIASES = {
+    **dict.fromkeys(("time", "t", "t_s", "seconds", "timestamp", "datetime", "date"), "time_s"),
+    **dict.fromkeys(("scale", "scaling", "factor"), "scale"),
+}
+
+
+def read_profile(path: Path, net: Any) -> pd.DataFrame:
+    """Indexed by seconds. Columns are (table, index), with ("load", None) for all loads."""
+    table = read_table(path, ["time_s"], _ALIASES)
+    if table.frame.empty:
+        raise InvalidInput(f"{path}: there are no rows under the header")
+    time = table.seconds("time_s")
+    if (wrong := ~np.isfinite(time) | (time.diff() <= 0)).any():
+        table.fail(wrong.idxmax(), "time_s", "each time must be later than the one before")
+    columns = {}
+    for name in table.frame.columns.drop(["time_s", "index"], errors="ignore"):
+        try:
+            target = ("load", None) if name == "scale" else _element(name, net)
+        except NoSuchElement as error:
+            raise InvalidInput(f"{path}: column {name}: {error}") from None
+        factor = table.numbers(name)
+        if factor.isna().all() or np.isinf(factor).any():
+            table.fail(np.isinf(factor).idxmax(), name, "it needs finite factors")
+        if target in columns:
+            raise InvalidInput(f"{path}: column {name} names the same element as an earlier one")
+        columns[target] = np.interp(
+            time, time[factor.notna()], factor.dropna()
+        )  # an empty cell lies between its neighbours
+    if not columns:
+        raise InvalidInput(f"{path}: add a column of factors: scale for all loads, or one such as load/5")
+    return pd.DataFrame(
+        np.transpose(list(columns.values())), time.to_numpy(), pd.Index(list(columns), tupleize_cols=False)
+    )
+
+
+def _element(header: str, net: Any) -> tuple[str, int]:
+    table, _, written = header.replace("_/", "/").replace("/_", "/").partition("/")
+    if table not in PROFILE_TABLES or not written:
+        raise NoSuchElement(
+            f"a column is scale, or an element such as load/5, sgen/2 or gen/0{suggestion(header, ['scale'])}"
+        )
+    elements = net[table]
+    if written.isascii() and written.isdigit():
+        found = [int(written)] if len(written) < 19 and int(written) in elements.index else []
+    else:
+        found = [int(index) for index, name in elements.name.items() if key(as_text(name)) == written]
+    if len(found) != 1:
+        raise NoSuchElement(f"the grid has {'several of' if found else 'no'} {table} {written}")
+    return table, found[0]

@@ -1,0 +1,60 @@
+"""The outcome of a run."""
+
+import json
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from estimators import InvalidInput
+from harness.checks.check import CheckResult
+from harness.recording.folder import REPORT, SUMMARY, is_run_folder
+from harness.recording.tables import FORMAT, Recording
+
+
+class Result(Recording):
+    """The verdict, the checks, and the run's tables as DataFrames: `estimates`, `flags`, `observability`, `voltages`,
+    `taps`, `events`, `devices`, `buses` and `branches`."""
+
+    def __init__(self, folder: Path, summary: dict[str, Any]) -> None:
+        super().__init__(folder)
+        self.summary = summary
+        self.name: str = summary["name"]
+        self.seed: int = summary["seed"]
+        self.passed: bool = summary["passed"]
+        self.checks = [
+            CheckResult(**{key.name: check[key.name] for key in fields(CheckResult)}) for check in summary["checks"]
+        ]
+
+    @property
+    def failures(self) -> list[str]:
+        """Why it did not pass."""
+        failed = [f"{check.name} ({check.estimator}): {check.message}" for check in self.checks if not check.passed]
+        return self.summary["problems"] + failed
+
+    @property
+    def report(self) -> Path | None:
+        return path if (path := self.folder / REPORT).exists() else None
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        head = f"{self.name} {'passed' if self.passed else 'FAILED'} with seed {self.seed}"
+        return "\n".join([head] if self.passed else [head, *self.failures, f"Rerun: {self.summary['rerun']}"])
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Open a stored run."""
+    folder = Path(folder)
+    if not is_run_folder(folder):
+        raise InvalidInput(f"{folder} is not a gridrig result: it has no readable {SUMMARY} of ours")
+    summary = json.loads((folder / SUMMARY).read_bytes())
+    if summary.get("format") != FORMAT:
+        raise InvalidInput(
+            f"{folder} has format {summary.get('format')}, and this gridrig reads format {FORMAT}; upgrade it"
+        )
+    try:
+        return Result(folder, summary)
+    except (LookupError, TypeError) as error:
+        raise InvalidInput(f"{folder / SUMMARY} is damaged: {type(error).__name__} {error}") from None

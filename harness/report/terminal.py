@@ -1,0 +1,53 @@
+"""Printing. Nothing here reads markup, so a name with brackets or escape codes prints as what it is."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from harness.recording.result import Result
+
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def say(*parts: str | tuple[str, str], error: bool = False) -> None:
+    """One line of (text, style) parts. It is never wrapped, so paths and commands can be copied and searched for."""
+    styled = [(part, "") if isinstance(part, str) else part for part in parts]
+    console = Console(stderr=error, highlight=False, soft_wrap=True)
+    safe = (_CONTROL.sub("?", text).encode(console.encoding, "replace").decode(console.encoding) for text, _ in styled)
+    console.print(Text.assemble(*zip(safe, (style for _, style in styled), strict=True)))
+
+
+def say_table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: str = "") -> None:
+    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    texts = [indent + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    say((texts[0], "dim"), "".join(f"\n{text}" for text in texts[1:]))
+
+
+def verdict_word(passed: bool) -> tuple[str, str]:
+    return ("PASS", "bold green") if passed else ("FAIL", "bold red")
+
+
+def say_verdict(result: "Result") -> None:
+    summary = result.summary
+    speed = f"{summary['simulated_s']:g} s simulated in {summary['wall_s']:.1f} s"
+    say(verdict_word(result.passed), " ", (result.name, "bold"), (f"  seed {result.seed}, {speed}", "dim"))
+    for problem in summary["problems"]:
+        say("  ", (problem, "red"))
+    labels = [f"{check.name} [{check.estimator}]" for check in result.checks]
+    for label, check in zip(labels, result.checks, strict=True):
+        mark = ("ok  ", "green") if check.passed else verdict_word(False)
+        say("  ", mark, " ", label.ljust(max(map(len, labels))), "  ", check.message)
+    if not result.checks:
+        say(("  It has no checks under expect, so it passes if each estimator makes an estimate.", "dim"))
+        for name, own in summary["estimators"].items():
+            error = "" if own["largest_error_pu"] is None else f", largest error {own['largest_error_pu']:.3g} pu"
+            say(f"  {name}: {own['made']} of {own['due']} estimates made, {own['alarms']} alarms{error}")
+    if not result.passed:
+        say("  Rerun:  ", (summary["rerun"], "bold"))
+    if result.report:
+        say("  Report: ", str(result.report))

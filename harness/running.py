@@ -1,0 +1,133 @@
+"""Runs a rig to its verdict."""
+
+import json
+import os
+import shlex
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from devices.timebase import SECOND, nanoseconds
+from harness.control.warm_up import warm_up
+from harness.recording.folder import REPORT, SUMMARY, folder_name, staged
+from harness.recording.recorder import Recorder
+from harness.recording.result import Result
+from harness.recording.tables import FORMAT, MADE, Recording
+from harness.report.page import render_report
+from harness.rig import Rig
+from harness.scenario.loading import ScenarioLike
+from harness.truth.power_flow import PowerFlowFailed
+
+Progress = Callable[[float], None]  # gets the simulated seconds so far
+_PROGRESS_STEPS = 200
+
+
+def run(scenario: ScenarioLike, seed: int | None = None, *, out: str | os.PathLike[str] | None = None) -> Result:
+    """Run a path, a bundled name, a dict or a `Scenario`. Raises `ScenarioError` if it is not valid.
+
+    With `out`, the tables, summary and report are stored in `out/<name>/`. Without it they last as long as the result.
+    """
+    return run_rig(Rig(scenario, seed), None if out is None else Path(out))
+
+
+def run_rig(rig: Rig, out: Path | None, progress: Progress | None = None) -> Result:
+    if out is None:
+        folder = Path(tempfile.mkdtemp(prefix="gridrig-"))
+        try:
+            result = Result(folder, _simulate(rig, folder, progress))
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        weakref.finalize(result, shutil.rmtree, folder, ignore_errors=True)
+        return result
+
+    target = out / folder_name(rig.scenario.title)
+    with staged(target) as folder:
+        summary = _simulate(rig, folder, progress)
+        (folder / REPORT).write_text(render_report(Result(folder, summary)), "utf-8", "replace")
+        (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", "utf-8")
+    return Result(target, summary)
+
+
+def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, Any]:
+    env, end_ns, problems = rig.env, nanoseconds(rig.scenario.duration_s), []
+    for task in rig.centre.tasks:
+        warm_up(task.section.method)
+    began = perf_counter()
+    with Recorder(rig, folder) as recorder:
+        rig.centre.start(recorder.record)
+        try:
+            for step in range(1, _PROGRESS_STEPS + 1):
+                if (
+                    until := end_ns * step // _PROGRESS_STEPS + 1
+                ) > env.now:  # what is due at the very end still happens
+                    env.run(until)
+                if progress:
+                    progress(env.now / SECOND)
+        except PowerFlowFailed as failure:
+            problems.append(f"the run stopped at {env.now / SECOND:g} s, because {failure}")
+        wall_s = perf_counter() - began
+        recorder.finish()
+
+    recording = Recording(folder)
+    estimators = _estimator_figures(rig, recording)
+    if not rig.checks:
+        problems += [
+            f"{name} made no estimate: {figures['first_gap']}"
+            for name, figures in estimators.items()
+            if not figures["made"]
+        ]
+    checks = [check.evaluate(recording) for check in rig.checks]
+    scenario, argument = rig.scenario, rig.scenario._source.argument
+    return {
+        "format": FORMAT,
+        "name": scenario.title,
+        "description": scenario.description,
+        "seed": rig.seed,
+        "passed": not problems and all(check.passed for check in checks),
+        "simulated_s": min(env.now, end_ns) / SECOND,
+        "wall_s": wall_s,
+        "checks": [asdict(check) for check in checks],
+        "problems": problems,
+        "rerun": f"gridrig run {shlex.quote(argument)} --seed {rig.seed}"
+        if argument
+        else f"harness.run(scenario, seed={rig.seed})",
+        "grid": scenario.grid if isinstance(scenario.grid, str) else str(scenario.grid.name or "a pandapower net"),
+        "estimators": estimators,
+        "versions": {name: _version(name) for name in ("gridrig", "pandapower", "numpy", "numba", "simpy")},
+    }
+
+
+def _estimator_figures(rig: Rig, recording: Recording) -> dict[str, dict[str, Any]]:
+    figures = {}
+    for task in rig.centre.tasks:
+        due = recording.estimates[recording.estimates.estimator == task.name]
+        made, errors = due[due.outcome.isin(MADE)], due.error_pu.dropna()
+        gaps = due.detail[~due.outcome.isin(["complete", "restored"])]
+        figures[task.name] = {
+            "method": task.section.method,
+            "bad_data": task.section.bad_data,
+            "due": len(due),
+            "made": len(made),
+            "partial": int((made.outcome == "partial").sum()),
+            "first_gap": gaps.iloc[0] if len(gaps) else None if len(due) else "none was due before the end",
+            "median_error_pu": float(errors.median()) if len(errors) else None,
+            "largest_error_pu": float(errors.max()) if len(errors) else None,
+            "alarms": int(((made.bad > 0) | made.consistent.eq(False)).sum()),
+            "false_alarms": int(made.false_alarm.sum()),
+            "compute_ms": 1000 * task.compute_s / max(len(due), 1),
+        }
+    return figures
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # run from a checkout that is not installed
+        return "unknown"

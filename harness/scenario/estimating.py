@@ -1,0 +1,72 @@
+"""The section on one estimator."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from estimators.bad_data import IDENTIFIERS
+from estimators.methods import METHODS
+from harness.scenario.equipment import one_of
+from harness.scenario.section import Bus, Buses, Positive, Section, Share, Span, explained
+
+MethodName = Annotated[str, *one_of(METHODS)]
+IdentifierName = Annotated[str, *one_of(IDENTIFIERS)]
+_Angle = Literal["auto"] | Annotated[float, Field(ge=0, le=90)]
+_RIG_KEYS = {"every_s", "use", "stale_after_s", "on_unobservable", "zero_injection"}
+
+
+class EstimatorSection(Section):
+    """One estimator in the control centre. A key that names a method applies to that method alone."""
+
+    method: MethodName = "wls"
+    """The estimation method."""
+    bad_data: IdentifierName | None = None
+    """How bad data is identified. Without it, it is only detected."""
+    every_s: Span | None = None
+    """The time between estimates. Without it, one for each aligned PMU frame, or for each scan if it uses no PMU."""
+    use: Literal["all", "rtus", "pmus"] | None = None
+    """Whose measurements it gets; by default `pmus` for `linear`, `rtus` for `decoupled`, and otherwise `all`."""
+    false_alarm_rate: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    """The share of clean snapshots that may fail detection."""
+    stale_after_s: Span | None = None
+    """An RTU's values are set aside at this age; by default two and a half scans plus the link's delay."""
+    on_unobservable: Literal["islands", "restore"] = "islands"
+    """When telemetry is lost: estimate the islands that remain, or restore observability from the load data."""
+    zero_injection: Annotated[Literal["auto"] | Buses | None, explained("auto, null or a list of buses")] = "auto"
+    """The buses known to inject nothing; `auto` is every passive bus."""
+    tolerance_pu: Positive | None = None
+    """The iteration stops within this of the solution."""
+    max_iterations: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    """The iteration gives up after this many steps."""
+    taps: Annotated[Literal["all"] | list[Bus] | None, explained("all, or a list such as [trafo/3]")] = None
+    """`wls`, `shgm`: the transformers whose taps are estimated, such as `[trafo/3]`, or `all`."""
+    tap_std_dev: Positive | None = None
+    """`wls`, `shgm`: how far a ratio may lie from the reported one."""
+    complex_taps: bool | None = None
+    """`wls`, `shgm`: estimate a phase shift with each ratio."""
+    huber_threshold: Positive | None = None
+    """`shgm`: residuals beyond this many sigmas lose weight."""
+    leverage: Literal["complex", "real", "none"] | None = None
+    """`shgm`: the form of the projection statistics."""
+    least_leverage_weight: Share | None = None
+    """`shgm`: the floor under the leverage weights."""
+    prior: Literal["flat", "previous"] | None = None
+    """`hachtel`: a prior on the voltages."""
+    prior_std_pu: Positive | None = None
+    """`hachtel`: how far a voltage may move between two estimates."""
+    base_angle_degree: Annotated[
+        _Angle | dict[str | float, _Angle] | None,
+        explained("auto, an angle from 0 to 90, or one of those for each zone"),
+    ] = None
+    """`decoupled`: `auto`, one angle, or an angle for each zone."""
+    zones: dict[str, Buses] | None = None
+    """`decoupled`: named groups of buses. The other buses go by voltage level, and such a zone's name is its kV."""
+    form: Literal["xb", "flat"] | None = None
+    """`decoupled`: the form of the constant matrices."""
+
+    @property
+    def sources(self) -> str:
+        return self.use or {"linear": "pmus", "decoupled": "rtus"}.get(self.method, "all")
+
+    def library_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self if name not in _RIG_KEYS and value is not None}
