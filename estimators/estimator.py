@@ -9,7 +9,7 @@ from estimators.arrays import Complexes
 from estimators.bad_data import IDENTIFIERS
 from estimators.bad_data.findings import Findings
 from estimators.bad_data.suppressed import suppressed
-from estimators.errors import InvalidInput, some
+from estimators.errors import InvalidInput, NotConverged, some
 from estimators.measurements import Measurements
 from estimators.methods import METHODS
 from estimators.methods.method import Method, require_one_of
@@ -18,6 +18,7 @@ from estimators.model.problem import Problem
 from estimators.network import Network
 from estimators.observability.coverage import Surveyor
 from estimators.results.estimate import Estimate
+from estimators.results.notes import other_reading
 from estimators.snapshot import Snapshot
 
 
@@ -61,12 +62,23 @@ class Estimator:
 
         Raises `Unobservable`, `NotConverged` or `InvalidInput`.
         """
+        snapshot = self._snapshot(measurements, start)
+        try:
+            return self._solve(snapshot)
+        except NotConverged as failure:
+            if note := other_reading(snapshot, np.ones(len(measurements), bool)):
+                raise NotConverged(f"{failure.reason}. {note}", failure.iterations) from None
+            raise
+
+    def _snapshot(self, measurements: Measurements, start: Estimate | None) -> Snapshot:
         problem, method, surveyor = self._prepare(measurements)
         state = None if start is None else self._starting_state(problem, method, start)
         partial = self._on_unobservable != "raise"
-        snapshot = Snapshot(problem, method, surveyor, measurements, state, self._false_alarm_rate, partial)
-        identify = IDENTIFIERS[self.bad_data] if self.bad_data else suppressed if method.suppresses else None
-        findings = identify(snapshot) if identify else Findings(snapshot.solve((), state))
+        return Snapshot(problem, method, surveyor, measurements, state, self._false_alarm_rate, partial)
+
+    def _solve(self, snapshot: Snapshot) -> Estimate:
+        identify = IDENTIFIERS[self.bad_data] if self.bad_data else suppressed if snapshot.method.suppresses else None
+        findings = identify(snapshot) if identify else Findings(snapshot.solve((), snapshot.start))
         return Estimate(snapshot, findings)
 
     def _prepare(self, measurements: Measurements) -> tuple[Problem, Method, Surveyor]:

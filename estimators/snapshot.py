@@ -65,11 +65,16 @@ class Snapshot:
         state = self.problem.aligned(self.problem.binding.flat_state(), readings, coverage, coverage.by_voltage, True)
         return Solution(state, readings.with_weight(readings.weight * coverage.opening), coverage, 0)
 
-    def misfit(self, state: Complexes) -> Floats:
-        """Every row's residual in its own sigmas, whether it was used or not."""
-        readings = self.method.readings(self.measurements, self.dropped(()))
-        point = self.problem.point(readings, self.surveyor.coverage(readings), state)
-        return point.at.residual * np.sqrt(readings.weight)
+    def misfit(self, solution: Solution) -> Floats:
+        """Every row's residual in its own sigmas, used or not. Each half of a polar phasor is judged alone."""
+        magnitudes = self.problem.binding.rows.form == code.POLAR
+        misfit = np.zeros(len(magnitudes))
+        for dropped in (magnitudes, ~magnitudes):
+            readings = read(self.problem.binding, self.measurements, dropped)
+            misfit += self.problem.point(readings, solution.coverage, solution.state).at.residual * np.sqrt(
+                readings.weight
+            )
+        return misfit
 
     def refused(self) -> Bools:
         """The rows that have a value and that the method cannot use."""

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from estimators.arrays import Floats
 from estimators.bad_data.residuals import Residuals
 from estimators.methods.method import Solution
+from estimators.model.rows import POLAR, POWER, Readings, Rows
 from estimators.snapshot import Snapshot
 
 
@@ -20,3 +22,15 @@ class Findings:
 
 
 Identifier = Callable[[Snapshot], Findings]
+
+
+def culprit(rows: Rows, readings: Readings, error: Floats, row: int) -> int:
+    """The row to blame for the `error` in `row`: the first of its unit, with one exception.
+
+    A polar phasor whose angle is far off has an error along it too, though its magnitude is sound.
+    """
+    if rows.form[row] == POLAR and readings.quantity[row] < POWER:
+        magnitude = readings.value[row]
+        if abs(abs(complex(magnitude - error[row], error[row + 1])) - magnitude) < abs(error[row]) / 2:
+            return row + 1
+    return rows.unit(row)[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators.bad_data.findings import Findings
+from estimators.bad_data.findings import Findings, culprit
 from estimators.bad_data.residuals import Residuals
 from estimators.errors import NotConverged
 from estimators.methods.method import Solution
@@ -37,14 +37,15 @@ def largest_residual(snapshot: Snapshot) -> Findings:
         # One of a set of twins goes for now, so that the errors it hides can be found. It comes back below.
         if rivals := _rivals(residuals, worst):
             ambiguous[worst] = [worst, *rivals]
-        removed[worst] = float(score[worst])
+        blamed = worst if rivals else culprit(rows, solution.readings, residuals.error, worst)
+        removed[blamed] = float(score[worst])
         solution = snapshot.solve(removed, solution.state)
         solves += 1
 
     # Several errors can frame a good measurement, which fits again once they are gone.
     bad = {row: score for row, score in removed.items() if row not in ambiguous}
     if len(removed) > 1:
-        misfit = snapshot.misfit(solution.state)
+        misfit = snapshot.misfit(solution)
         bad = {row: score for row, score in bad.items() if np.linalg.norm(misfit[rows.unit(row)]) > limit}
     if len(bad) < len(removed):
         return Findings(snapshot.solve(bad, solution.state), None, bad, list(ambiguous.values()), solves + 1)

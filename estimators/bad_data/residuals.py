@@ -64,6 +64,11 @@ class Residuals:
         score[both] = -special.ndtri_exp(-self.statistic[both] / 2 - np.log(2))
         return score
 
+    @cached_property
+    def error(self) -> Floats:
+        """Each row's error, if it were the only bad one: sigma^2 r / Omega."""
+        return self.residual / np.maximum(self.redundancy, _CRITICAL)
+
     def detection(self, false_alarm_rate: float) -> Detection:
         point = self.point
         unknowns = 2 * (len(point.state) - len(point.coverage.dark)) - len(point.held)

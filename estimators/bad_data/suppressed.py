@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.bad_data.findings import Findings
+from estimators.bad_data.findings import Findings, culprit
 from estimators.bad_data.residuals import Residuals, limits
 from estimators.model.rows import METER
 from estimators.snapshot import Snapshot
@@ -29,7 +29,7 @@ def suppressed(snapshot: Snapshot) -> Findings:
     bad: dict[int, float] = {}
     coverage = solution.coverage
     for position in np.argsort(-score)[: np.count_nonzero(score > limit)]:
-        bad.setdefault(rows.unit(int(far[position]))[0], float(score[position]))
+        bad.setdefault(culprit(rows, solution.readings, residual, int(far[position])), float(score[position]))
     while bad and snapshot.coverage(bad).sees_less_than(coverage):
         bad.popitem()
     readings, coverage = snapshot.readings(bad)

@@ -3,9 +3,9 @@
 from estimators.methods.decoupled import Decoupled
 from estimators.methods.fusion import Fusion
 from estimators.methods.hachtel import Hachtel
-from estimators.methods.shgm import Shgm
 from estimators.methods.linear import Linear
 from estimators.methods.method import Method
+from estimators.methods.shgm import Shgm
 from estimators.methods.wls import WeightedLeastSquares
 
 METHODS: dict[str, type[Method]] = {

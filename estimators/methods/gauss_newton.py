@@ -22,8 +22,8 @@ _DIVERGED_PU = 1e3
 _ROUNDING_PU = 1e-7  # below this, a step that no longer shrinks is rounding error
 _ARC_ABOVE_PU = 0.35
 _DAMP_AFTER = 8
-# Current magnitudes near zero slow the iteration to a crawl. A step worth this little of J no longer matters.
-_CRAWL_AFTER, _NEGLIGIBLE_J = 20, 1e-4
+# |I| has a kink at zero, where the iteration crawls or zigzags. A short step worth this little of J no longer matters.
+_CRAWL_AFTER, _CRAWL_PU, _NEGLIGIBLE_J = 20, 1e-3, 1e-3
 
 
 def iterate(
@@ -43,7 +43,7 @@ def iterate(
             raise NotConverged(describe_breakdown(problem, pivot), iteration) from None
         size = largest_part(step)
         if not size < _DIVERGED_PU:
-            raise NotConverged("the iteration diverged; look for a value in the wrong unit", iteration)
+            raise NotConverged("the iteration diverged", iteration)
         if iteration > _DAMP_AFTER:
             overshot = size > 0.5 * previous and np.vdot(step, last_step).real < 0
             damping = damping / 2 if overshot else min(1.0, 1.25 * damping)
@@ -57,8 +57,8 @@ def iterate(
         rate = max(size / previous, least_rate, floor) if 0 < previous < np.inf else 1.0
         done = (2 * rate * size if rate < 0.5 else size) < options.tolerance_pu
         done |= iteration > 1 and rate > 0.5 and size < _ROUNDING_PU
-        if not done and iteration > _CRAWL_AFTER:
-            done = point.weight @ point.change(step) ** 2 < _NEGLIGIBLE_J
+        if not done and iteration > _CRAWL_AFTER and size < _CRAWL_PU:
+            done = point.weight @ point.change(taken) ** 2 < _NEGLIGIBLE_J
         if done and not opening:
             state = problem.aligned(state, readings, coverage, coverage.synchronised, False)
             return Solution(state, readings, coverage, iteration, path)

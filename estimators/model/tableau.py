@@ -3,7 +3,8 @@
     [ -P^-1  H' ] [ dx     ]   [ -P^-1 (x0 - x) ]
     [  H     R  ] [ lambda ] = [  r             ]
 
-R is zero on exact rows, and is scaled by the mean variance so that it weighs about as much as H.
+R is zero on exact rows. Each row is divided by its sigma, and R is then scaled to about H's smallest singular value,
+which makes the tableau's condition number about the square root of the gain's.
 """
 
 import numpy as np
@@ -28,34 +29,34 @@ class Tableau:
             kernels.jacobian(point.terminals, point.at, states)[rows],
             sparse.csr_array((fixed, places), shape=(len(fixed), states)),
         ]
-        stacked = sparse.vstack(gradients)
-        self.jacobian = sparse.hstack([stacked.real, stacked.imag]).tocsr()
-        self._variance = np.concatenate([np.where(exact[rows], 0.0, 1 / point.weight[rows]), np.zeros(len(fixed))])
-        self._scale = float(np.mean(self._variance[self._variance > 0]))
+        self._row_scale = np.sqrt(np.append(point.weight[rows], np.full(len(fixed), point.weight.max())))
+        stacked = sparse.diags_array(self._row_scale) @ sparse.vstack(gradients)
+        self._jacobian = sparse.hstack([stacked.real, stacked.imag]).tocsr()
+        # The weakest direction is a common change of all magnitudes, which little but the voltage rows resists.
+        of_voltage = point.weight[(point.at.by_current == 0) & (point.at.by_voltage != 0)]
+        self._scale = float(np.sqrt(of_voltage.sum() / states)) or 1.0
         corner = sparse.csr_array((2 * states, 2 * states))
         if prior is not None:
             corner = sparse.block_array([[sparse.diags_array(prior[:, 2 * i + j]) for j in (0, 1)] for i in (0, 1)])
-        lower = sparse.diags_array(self._variance / self._scale)
-        self.matrix = sparse.block_array([[-self._scale * corner, self.jacobian.T], [self.jacobian, lower]]).tocsc()
+        lower = sparse.diags_array(self._scale * np.append(~exact[rows], np.zeros(len(fixed))))
+        self.matrix = sparse.block_array([[-corner / self._scale, self._jacobian.T], [self._jacobian, lower]]).tocsc()
 
     def solve(self, pull: Complexes) -> tuple[Complexes, Floats]:
         """The step and every row's multiplier. `pull` is P^-1 (x0 - x)."""
-        states, rows = self._states, self._rows
+        states, rows, row_scale = self._states, self._rows, self._row_scale[: len(self._rows)]
         right_side = np.zeros(self.matrix.shape[0])
-        right_side[: 2 * states] = -self._scale * np.concatenate([pull.real, pull.imag])
-        right_side[2 * states : 2 * states + len(rows)] = self._point.at.residual[rows]
+        right_side[: 2 * states] = -np.concatenate([pull.real, pull.imag]) / self._scale
+        right_side[2 * states : 2 * states + len(rows)] = row_scale * self._point.at.residual[rows]
         factor = splu(self.matrix)
         solution = factor.solve(right_side)
         solution += factor.solve(right_side - self.matrix @ solution)
         multiplier = np.zeros(len(self._point.weight))
-        multiplier[rows] = solution[2 * states : 2 * states + len(rows)] / self._scale
+        multiplier[rows] = solution[2 * states : 2 * states + len(rows)] * row_scale * self._scale
         return solution[:states] + 1j * solution[states : 2 * states], multiplier
 
     def gain(self) -> sparse.csc_array:
-        """The normal equations of the same rows, with each exact one as heavy as the heaviest."""
-        weight = np.full(len(self._variance), self._point.weight.max())
-        weight[: len(self._rows)] = self._point.weight[self._rows]
-        return (self.jacobian.T @ sparse.diags_array(weight) @ self.jacobian).tocsc()
+        """The normal equations of the same rows, with the exact ones at their weights."""
+        return (self._jacobian.T @ self._jacobian).tocsc()
 
 
 def condition_number(matrix: sparse.csc_array) -> float:

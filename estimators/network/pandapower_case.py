@@ -87,7 +87,7 @@ def _scratch_copy(net: Any) -> Any:
     for name, table in net.items():
         if isinstance(table, pd.DataFrame) and not name.startswith(("res_", "_")) and name != "measurement":
             work[name] = table.copy()
-    work._pd2ppc_lookups = {}
+    work._pd2ppc_lookups = dict.fromkeys(("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc"))
     return work
 
 

@@ -22,6 +22,7 @@ def single_losses(active: Subproblem, reactive: Subproblem, groups: dict[str, In
     for problem in (active, reactive):
         in_forest[sites.branch[problem._chosen[problem._chosen >= 0]]] = True
     before = _dark(active, reactive, _NONE, _NONE)
+    in_forest |= before.any()  # without a spanning tree, any branch's loss can change which island is the main one
     found = [
         (name, kind, network.buses_of(dark))
         for name, kind, rows, branches in losses

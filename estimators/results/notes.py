@@ -1,40 +1,42 @@
-"""Looks for a misunderstanding that would explain an inconsistent estimate better than a bad meter does."""
+"""Looks for a misunderstanding that explains a failure better than a bad meter does: a unit, a sign, a convention."""
 
-from dataclasses import replace
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimators.arrays import Bools, Floats
 from estimators.bad_data.findings import Findings
 from estimators.bad_data.residuals import Residuals
 from estimators.errors import NotConverged, Unobservable, some
 from estimators.model import rows as code
-from estimators.model.binding import bind
-from estimators.model.channels import AT_INJECTION
+from estimators.model.binding import Binding, bind
 from estimators.model.problem import Problem
 from estimators.observability.coverage import Surveyor
 from estimators.snapshot import Snapshot
 
-_STRAINED = 2.0  # a normalised residual that makes another reading of the shunts worth a whole estimate
+# Trying another reading costs a whole estimate. A wrong unit strains a good share of its kind, and one bad meter does not.
+_STRAINED, _WIDESPREAD = 2.0, 0.25
+_MOST_TRIES = 24
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    supposes: str
+    remedy: str
+    factor: Floats | None  # on the values; None for the other reading of shunts
 
 
 def explain(snapshot: Snapshot, findings: Findings, residuals: Residuals) -> list[str]:
     binding = snapshot.problem.binding
     network, rows = binding.network, binding.rows
-    accused = residuals.score > _STRAINED
-    accused[list(findings.bad)] = True
-    at_shunt = (binding.terminal_kind[rows.terminal] == AT_INJECTION) & (rows.origin == code.METER)
-    at_shunt[at_shunt] = network.node_shunt[binding.row_node[at_shunt]] != 0
-    # Removal can settle on good measurements instead of the misread ones, so any conviction near a shunt counts.
-    if (at_shunt & accused).any() or (at_shunt.any() and len(findings.bad) > len(rows) / 20):
-        if _fits_with_other_shunt_reading(snapshot):
-            other = not snapshot.measurements.plan.include_shunts
-            reading = (
-                "include the power of shunts and wards, as res_bus does" if other else "leave out shunts and wards"
-            )
-            return [f"The measurements fit if bus injections {reading}. Read them with include_shunts={other}."]
+    strained = residuals.score > _STRAINED
+    strained[list(findings.bad)] = True
+    if note := other_reading(snapshot, abs(rows.gather).T @ strained > 0):
+        return [note]
 
     worst = [] if residuals.detection(snapshot.false_alarm_rate).passed else [int(residuals.score.argmax())]
-    doubted = [row for row in (*findings.bad, *worst, *(row for group in findings.ambiguous for row in group))]
+    doubted = [*findings.bad, *worst, *itertools.chain(*findings.ambiguous)]
     if len(nodes := binding.row_node[doubted][rows.origin[doubted] == code.ZERO_INJECTION]):
         buses = some(network.bus_index[network.node_bus[np.unique(nodes)]])
         return [
@@ -44,14 +46,102 @@ def explain(snapshot: Snapshot, findings: Findings, residuals: Residuals) -> lis
     return []
 
 
-def _fits_with_other_shunt_reading(snapshot: Snapshot) -> bool:
-    binding, measurements = snapshot.problem.binding, snapshot.measurements.with_other_shunt_reading()
-    pseudo = bool((binding.rows.origin == code.PSEUDO).any())
-    problem = Problem(bind(binding.network, measurements.plan, binding.taps.choice if binding.taps else None, pseudo))
-    method = type(snapshot.method)(problem, snapshot.method.options)
-    other = replace(
-        snapshot, problem=problem, method=method, surveyor=Surveyor(problem.binding), measurements=measurements
+def other_reading(snapshot: Snapshot, strained: Bools) -> str:
+    """The fewest changes of reading after which all measurements fit, or "" if there are none."""
+    voltage_unit = _voltage_unit(snapshot)
+    choices = [[None, *options] for options in _doubts(snapshot.problem.binding, strained | bool(voltage_unit))]
+    trials = sorted(([one for one in choice if one] for choice in itertools.product(*choices)), key=len)
+    for changes in ([*voltage_unit, *trial] for trial in trials[:_MOST_TRIES]):
+        if changes and _fits(snapshot, changes):
+            remedies = " ".join(change.remedy for change in changes)
+            return f"The measurements fit if {' and '.join(change.supposes for change in changes)}. {remedies}"
+    return "".join(f"It looks as if {unit.supposes}. {unit.remedy}" for unit in voltage_unit)
+
+
+def _voltage_unit(snapshot: Snapshot) -> list[_Reading]:
+    """A voltage's size gives its unit away."""
+    binding, size = snapshot.problem.binding, abs(snapshot.measurements.values)
+    own = np.isin(binding.plan.measurement_type, ("v", "v_phasor")) & (size > 0)
+    kv = binding.network.bus_kv[binding.channels.bus]
+    units = {
+        "pu": 1.0,
+        "kV": kv,
+        "V": 1e3 * kv,
+        "kV to ground": kv / np.sqrt(3),
+        "V to ground": 1e3 * kv / np.sqrt(3),
+        "percent": 100.0,
+    }
+    for name, base in units.items() if own.any() else ():
+        if abs(np.log(size / base, where=own, out=np.zeros(len(own)))[own]).mean() < 0.15:
+            return (
+                []
+                if name == "pu"
+                else [_Reading(f"voltages are in {name}", "Give them in pu.", np.where(own, 1 / base, 1))]
+            )
+    return []
+
+
+def _doubts(binding: Binding, strained: Bools) -> list[list[_Reading]]:
+    """Groups of readings that exclude each other."""
+    plan, network = binding.plan, binding.network
+    power, current, angle, voltage = (
+        np.isin(plan.measurement_type, types)
+        for types in (("p", "q", "s"), ("i", "i_phasor"), ("va", "ia"), ("v", "v_phasor"))
     )
+    injection = power & (plan.element_type == "bus")
+    at_shunt = injection & (network.bus_shunt[binding.channels.bus] != 0)
+
+    def doubted(kind: Bools) -> bool:
+        return bool(kind.any() and strained[kind].mean() >= _WIDESPREAD)
+
+    doubts = []
+    if (strained & at_shunt).any() or (at_shunt.any() and doubted(power)):
+        other = not plan.include_shunts
+        reading = "include the power of shunts and wards, as res_bus does" if other else "leave out shunts and wards"
+        doubts.append([_Reading(f"bus injections {reading}", f"Read them with include_shunts={other}.", None)])
+    if doubted(injection) or (injection.any() and (doubted(power) or doubted(voltage))):
+        doubts.append(
+            [
+                _Reading(
+                    "bus injections count generation as positive",
+                    "Count consumption as positive.",
+                    np.where(injection, -1.0, 1),
+                )
+            ]
+        )
+    if doubted(current):
+        doubts.append([_Reading("currents are in A", "Give them in kA.", np.where(current, 1e-3, 1))])
+    if doubted(angle):
+        doubts.append([_Reading("angles are in radians", "Give them in degrees.", np.where(angle, 180 / np.pi, 1))])
+    if doubted(power) or (power.any() and doubted(voltage)):
+        units = {"kW and kvar": 1e-3, "W and var": 1e-6} | (
+            {"per unit": network.base_mva} if network.base_mva != 1 else {}
+        )
+        doubts.append(
+            [
+                _Reading(f"powers are in {name}", "Give them in MW and Mvar.", np.where(power, mw, 1))
+                for name, mw in units.items()
+            ]
+        )
+    return doubts
+
+
+def _fits(snapshot: Snapshot, changes: list[_Reading]) -> bool:
+    given, binding = snapshot.measurements, snapshot.problem.binding
+    factor = np.prod([np.ones(len(given)), *(change.factor for change in changes if change.factor is not None)], axis=0)
+    measurements = given.with_values(
+        given.values * factor, given.std_dev * abs(factor), given.std_dev_across * abs(factor)
+    )
+    problem, surveyor = snapshot.problem, snapshot.surveyor
+    if any(change.factor is None for change in changes):
+        measurements = measurements.with_other_shunt_reading()
+        pseudo = bool((binding.rows.origin == code.PSEUDO).any())
+        problem = Problem(
+            bind(binding.network, measurements.plan, binding.taps.choice if binding.taps else None, pseudo)
+        )
+        surveyor = Surveyor(problem.binding)
+    method = type(snapshot.method)(problem, snapshot.method.options)
+    other = replace(snapshot, problem=problem, method=method, surveyor=surveyor, measurements=measurements)
     try:
         return Residuals(problem, other.solve((), None)).detection(snapshot.false_alarm_rate).passed
     except (NotConverged, Unobservable):

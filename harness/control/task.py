@@ -93,7 +93,9 @@ class Task:
         self, network: Network, measurements: Measurements
     ) -> Estimate | Unobservable | NotConverged | InvalidInput:
         try:
-            estimate = self.estimator_for(network).estimate(measurements, self._last)
+            estimator = self.estimator_for(network)
+            # Not `estimate`, which would answer a failure with a search for wrong units that a run cannot have.
+            estimate = estimator._solve(estimator._snapshot(measurements, self._last))
             estimate.detection  # noqa: B018 - every estimate is tested, and that is part of its cost
         except (Unobservable, NotConverged, InvalidInput) as failure:
             return failure

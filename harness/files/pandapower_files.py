@@ -106,16 +106,24 @@ def _json_table(entry: dict[str, Any], name: str, path: Path) -> pd.DataFrame:
 
 def _assemble(tables: dict[str, pd.DataFrame], scalars: dict[str, Any], options: dict[str, Any], path: Path) -> Any:
     net = pp.create_empty_network()
+    if "bus" not in tables:
+        raise InvalidInput(f"{path}: it has no bus table, so it is no pandapower grid")
     if "version" not in scalars:
         raise InvalidInput(f"{path}: it does not say which pandapower version wrote it, so its units are unknown")
     for name, table in tables.items():
         template = net.get(name, pd.DataFrame())
-        if isinstance(template, pd.DataFrame) and len(table) and not hasattr(dict, name):
+        if isinstance(template, pd.DataFrame) and len(table.columns) and not hasattr(dict, name):
             net[name] = _typed(table, template, name, path)
     net.update({name: value for name, value in scalars.items() if name in _SCALARS and value is not None})
     net.format_version = scalars.get("format_version", scalars["version"])
     net.user_pf_options = {name: value for name, value in options.items() if name in _MODEL_OPTIONS}
     pp.convert_format(net, drop_invalid_geodata=True, donot_open_newer=False)
+    if "tap_dependent_impedance" in net.trafo and net.trafo.tap_dependent_impedance.eq(True).any():
+        raise InvalidInput(
+            f"{path}: its tap-dependent impedances are Python objects. Move them to pandapower 3's trafo_characteristic_table"
+        )
+    if not net.user_pf_options.get("enforce_q_lims"):  # the curves are objects too, and matter only then
+        net.gen["reactive_capability_curve"] = net.sgen["reactive_capability_curve"] = False
     return net
 
 

@@ -64,7 +64,7 @@ class Table:
         if (empty := values.isna()).any():
             self.fail(empty.idxmax(), column, "the time is missing")
         try:
-            if values.dtype.kind != "M" and all(map(cells.looks_numeric, values)):
+            if values.dtype.kind != "M" and values.map(cells.looks_numeric).mean() > 0.5:
                 return cells.from_epoch(values, lambda: self.numbers(column))
             return cells.from_stamps(values)
         except cells.BadCell as error:

@@ -170,6 +170,7 @@ def timeline(result: Result) -> Figure:
             "domain": [(panel_height + 12) / total, (2 * panel_height - 12) / total],
             "type": "log",
             "dtick": "D2",
+            "tickformat": ".1~g",
             "title": {"text": "largest voltage error (pu)"},
             **grid,
         },

@@ -15,7 +15,7 @@ from harness.scenario.section import Name, Section, Span
 
 
 def _grid(value: Any) -> Any:
-    if isinstance(value, str) and value or type(value).__name__ == "pandapowerNet":
+    if (isinstance(value, str) and value) or type(value).__name__ == "pandapowerNet":
         return value
     raise ValueError("should be a name from pandapower.networks, such as case118, or a file")
 

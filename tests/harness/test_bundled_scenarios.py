@@ -1,0 +1,39 @@
+"""Each bundled scenario passes, and fails once its defence is off or its fault is worse."""
+
+import pytest
+
+import harness
+from harness.scenario.bundled import bundled_scenarios
+from tests.harness.scenarios import bundled
+
+WEAKENED = [
+    ("bad-meter-then-trip", {"estimators.hybrid.bad_data": None, "duration_s": 31}, "identifies"),
+    ("starter", {"estimators.scada.bad_data": None}, "identifies"),
+    ("gps-holdover", {"concentrator.honour_time_quality": False}, "voltage_error"),
+    ("slow-network", {"concentrator.wait_ms": 20}, "available"),
+    ("slow-network", {"concentrator.wait_ms": 200}, "latency"),
+    ("stuck-meter", {"estimators.scada.bad_data": None}, "identifies"),
+    ("trip-and-reclose", {"rtus.0.buses": [bus for bus in range(39) if bus not in (1, 2)]}, "voltage_error"),
+    ("bad-leverage-point", {"estimators.robust.method": "wls"}, "voltage_error"),
+    ("stale-tap", {"expect.1.estimator": "believing"}, "voltage_error"),
+    ("stale-tap", {"estimators.with-taps.tap_std_dev": 1e-6}, "tap_error"),
+    ("fusion-partial-cover", {"estimators.fused.use": "rtus"}, "voltage_error"),
+    ("lost-rtu-group", {"estimators.restoring.on_unobservable": "islands"}, "unobservable"),
+    ("lost-rtu-group", {"events.0.for_s": None}, "pseudo_measured"),
+]
+
+
+@pytest.mark.parametrize("name", bundled_scenarios())
+def test_it_passes(name):
+    result = harness.run(name)
+    assert result.passed, result
+    assert result.name == name
+    assert result.checks
+    assert name in [weakened for weakened, _, _ in WEAKENED]
+
+
+@pytest.mark.parametrize(("name", "changes", "kind"), WEAKENED)
+def test_it_can_fail(name, changes, kind):
+    result = harness.run(bundled(name, changes))
+    assert not result.passed
+    assert kind in [check.kind for check in result.checks if not check.passed]
