@@ -1,0 +1,31 @@
+"""`python -m tests.benchmarks [NAME...]` prints the tables of docs/benchmarks.md."""
+
+import os
+import platform
+import sys
+from importlib import metadata
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ[variable] = "1"  # before NumPy is imported, here and in child processes
+
+
+def main():
+    import warnings
+
+    from tests.benchmarks import estimation, methods, observability, rig
+
+    warnings.filterwarnings("ignore", module="pandapower")
+    tables = {table.__name__: table for module in (estimation, methods, observability, rig) for table in module.TABLES}
+    if unknown := set(sys.argv[1:]) - set(tables):
+        sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(tables)}")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("numba", "pandapower", "power-grid-model"))
+    print(f"Python {platform.python_version()}, {versions}; {platform.machine()}, one thread")
+    for name in sys.argv[1:] or tables:
+        header, *rows = tables[name]()
+        print(f"\n## `{name}`\n\n{' '.join(tables[name].__doc__.split())}\n")
+        for row in (header, ["---"] * len(header), *rows):
+            print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
