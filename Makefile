@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark check-install
 
 demo: .venv/.runtime
 	$(BIN)/gridrig demo
@@ -17,6 +17,9 @@ lint: .venv/.dev
 
 benchmark: .venv/.dev
 	$(BIN)/python -m tests.benchmarks
+
+check-install:
+	PYTHON=$(PYTHON) tests/check_install.sh
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -94,7 +94,8 @@ class RtuFleet(Fleet):
         self._deliver(RtuReports(arrival, np.full(len(noticed), now), None, self._contacts, self._changed_ns))
 
     def datasheet_sigma(self, values: Floats) -> Floats:
-        """A phase error moves P in proportion to Q, and Q to P. Where the other is not measured, the rating stands in."""
+        """A phase error moves P in proportion to Q, and Q to P. Where the other is not measured, the rating stands
+        in."""
         transformers, settings, channel = self.transformers, self.settings, self.transducers.channel
         ratio = (
             transformers.ratio_variance[self._voltage_channel] + self._is_power * transformers.ratio_variance[channel]

@@ -54,6 +54,7 @@ class Rig:
         self.wants_critical: set[str] = set()
         self.checks: list[Check] = []
         self._alterations: dict[int, list[Callable[[], None]]] = defaultdict(list)
+        self._arming = -1  # the number of the event that is being set up
         self._switchings: list[tuple[int, int, bool, int]] = []
 
         self._refuse_endless_runs()
@@ -83,7 +84,8 @@ class Rig:
         table, slash, which = (part.strip() for part in written.partition("/"))
         if not slash or table not in tables:
             raise NoSuchElement(
-                f"write {next(iter(tables))}/INDEX, not {written[:80]!r}{suggestion(table, tables) or '; it can be a ' + ', '.join(tables)}"
+                f"write {next(iter(tables))}/INDEX, "
+                f"not {written[:80]!r}{suggestion(table, tables) or '; it can be a ' + ', '.join(tables)}"
             )
         return table, self._finder.index(table, which)
 
@@ -229,8 +231,8 @@ class Rig:
 
     def _arm_events(self) -> None:
         scenario, names = self.scenario, set()
-        for self._arming, event in self._sound("events", enumerate(scenario.events)):
-            key = ("events", self._arming)
+        for number, event in self._sound("events", enumerate(scenario.events)):
+            key, self._arming = ("events", number), number
             if event.at_s >= scenario.duration_s:
                 self._problems.add(
                     (*key, "at_s"), f"{event.at_s:g} s is not before the run's end at {scenario.duration_s:g} s"
@@ -240,7 +242,7 @@ class Rig:
             names.add(event.name)
             with self._problems.at(*key):
                 try:
-                    self.effects[self._arming] = event.arm(self)
+                    self.effects[number] = event.arm(self)
                 except BadKey as error:
                     if error.key == "element" or not self.has_faulty("rtus", "pmus"):
                         raise

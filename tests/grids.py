@@ -234,7 +234,8 @@ def branch_end(net, near, far):
 
 
 def matpower_feeder(name):
-    """One of MATPOWER's distribution cases, whose tables are in ohms and kW until code at the file's end converts them."""
+    """One of MATPOWER's distribution cases, whose tables are in ohms and kW until code at the file's end converts
+    them."""
     text = (Path(matpower.path_matpower) / "data" / f"{name}.m").read_text()
 
     def table(field):

@@ -57,7 +57,7 @@ class Plan:
     def refuse(self, wrong: Bools, problem: str) -> None:
         """Raise `InvalidInput` naming the measurements where `wrong` holds, if there are any."""
         if wrong.any():
-            raise InvalidInput(f"measurement {some(map(self.describe, np.flatnonzero(wrong)), 5)}: {problem}")
+            raise InvalidInput(f"measurement {some(map(self.describe, np.flatnonzero(wrong).tolist()), 5)}: {problem}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,7 +197,7 @@ def _numbers(table: pd.DataFrame, name: str, dtype: type) -> np.ndarray:
     try:
         return column.to_numpy(dtype, copy=True)
     except (TypeError, ValueError):
-        numbers = np.full(len(column), np.nan, dtype)
+        numbers: np.ndarray = np.full(len(column), np.nan, dtype)
     for position, (label, cell) in enumerate(column.items()):
         try:
             numbers[position] = np.nan if pd.isna(cell) else dtype(cell)

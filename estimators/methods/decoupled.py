@@ -60,7 +60,7 @@ class Decoupled(Method):
         # The k-th P at a terminal goes with its k-th Q. A row without a partner is its own.
         active, reactive = (np.flatnonzero(self._power & side) for side in (~rows.reactive, rows.reactive))
         keys = [self._pairing_keys(side) for side in (active, reactive)]
-        _, in_active, in_reactive = np.intersect1d(*keys, return_indices=True)
+        _, in_active, in_reactive = np.intersect1d(keys[0], keys[1], return_indices=True)
         self._active, self._reactive = active[in_active], reactive[in_reactive]
         self._partner = np.arange(len(rows))
         self._partner[self._active], self._partner[self._reactive] = self._reactive, self._active
@@ -122,7 +122,7 @@ class Decoupled(Method):
     def _turned(self, readings: Readings, zone_angle: Floats) -> Readings:
         """Every power as P and Q in its zone's base, and every voltage phasor as a magnitude and an angle."""
         rows = self.problem.binding.rows
-        quantity, direction, value, weight = (column.copy() for column in readings)
+        quantity, direction, value, weight = readings.take(np.arange(len(rows)))
         both = (weight[self._active] > 0) & (weight[self._reactive] > 0)
         active, reactive = self._active[both], self._reactive[both]
         base = np.exp(1j * zone_angle)[self._row_zone[active]]

@@ -80,7 +80,7 @@ class Hachtel(Method):
         self, point: Point, blocks: Floats | None, pull: Complexes, multiplier: Floats
     ) -> tuple[Complexes, Floats] | None:
         try:
-            factor, holding = self.problem.factor(point, blocks)
+            factor = self.problem.factor(point, blocks)[0]
         except SingularPivot:
             return None
         step, left, last = np.zeros_like(point.state), point.at.residual, np.inf

@@ -80,12 +80,12 @@ class Halves:
     ) -> tuple[Complexes, tuple[int, int]]:
         """Alternate until the latest step of both halves is below `tolerance`. Returns the count of each too."""
         pattern, state = self._pattern, state.copy()
-        data = [tuple(column[half.rows] for column in readings) for half in self._halves]
+        data = [readings.take(half.rows) for half in self._halves]
         force = [np.zeros(len(half.rows)) for half in self._halves]
         latest, taken = [np.inf, np.inf], [0, 0]
         while taken[1] < limit:
             which = int(taken[0] > taken[1])
-            half, weight = self._halves[which], data[which][3]
+            half, weight = self._halves[which], data[which].weight
             gradient = _gradient(
                 half.node,
                 half.start,
@@ -107,13 +107,15 @@ class Halves:
             if not latest[which] < _DIVERGED_PU:
                 break
         raise NotConverged(
-            'the halves do not settle, so P and Q are too coupled here. Try form="xb", another base angle, or "hachtel"',
+            'the halves do not settle, so P and Q are too coupled here. Try form="xb", another base angle, '
+            'or "hachtel"',
             taken[0],
         )
 
 
 def _slopes(problem: Problem, base_angle: Floats, xb: bool) -> tuple[Floats, Floats]:
-    """By entry of each terminal: dP/d angle and dQ/d magnitude at the flat start, in the base of the terminal's node."""
+    """By entry of each terminal: dP/d angle and dQ/d magnitude at the flat start, in the base of the terminal's
+    node."""
     terminals, node_angle = problem.binding.terminals, problem.binding.network.node_angle
     start = terminals.entry_start[:-1].astype(np.int64)
     near = np.repeat(terminals.node, np.diff(terminals.entry_start))

@@ -1,4 +1,5 @@
-"""The Schweppe-Huber generalised M-estimator: least squares that gives way to outliers, and sooner at leverage points."""
+"""The Schweppe-Huber generalised M-estimator: least squares that gives way to outliers, and sooner at leverage
+points."""
 
 from dataclasses import dataclass
 from typing import Any

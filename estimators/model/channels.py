@@ -1,4 +1,5 @@
-"""Finds each measurement's place in a network. A channel is one quantity at one terminal, read by one meter or a sum."""
+"""Finds each measurement's place in a network. A channel is one quantity at one terminal, read by one meter or a
+sum."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -107,7 +108,7 @@ def _sum_injections(network: Network, plan: Plan, channels: Channels, attachment
         return
     attachments = network.attachments
     at_node, at_bus = defaultdict(set), defaultdict(set)
-    for source in np.flatnonzero(attachments.injects):
+    for source in np.flatnonzero(attachments.injects).tolist():
         at_node[network.bus_node[attachments.bus[source]]].add(source)
         if attachments.in_res_bus[source] or not plan.include_shunts:
             at_bus[attachments.bus[source]].add(source)
@@ -119,15 +120,17 @@ def _sum_injections(network: Network, plan: Plan, channels: Channels, attachment
         summed = False
         while waiting:
             # Busbar meters first, then element meters for what those leave; a second meter waits for the next sum.
-            parts, covered, busbars = [], set(), set()
+            parts: list[int] = []
+            covered: set[int] = set()
+            busbars: set[int] = set()
             for meter in sorted(waiting, key=lambda meter: attachment[meter] >= 0):
                 on_busbar = attachment[meter] < 0
-                sources = at_bus[channels.bus[meter]] if on_busbar else {attachment[meter]}
+                sources = at_bus[channels.bus[meter]] if on_busbar else {int(attachment[meter])}
                 if sources & covered or (on_busbar and channels.bus[meter] in busbars):
                     continue
                 parts.append(meter)
                 covered |= sources
-                busbars |= {channels.bus[meter]} if on_busbar else set()
+                busbars |= {int(channels.bus[meter])} if on_busbar else set()
             waiting = [meter for meter in waiting if meter not in parts]
 
             if unmetered := sorted(at_node[node] - covered):

@@ -36,13 +36,13 @@ class Gain:
 def _entry_pairs(entry_start: Indices) -> tuple[Ints, Ints]:
     count = 0
     for t in range(len(entry_start) - 1):
-        length = np.int64(entry_start[t + 1]) - np.int64(entry_start[t])
+        length = int(entry_start[t + 1]) - int(entry_start[t])
         count += length * (length + 1) // 2
     first, second = np.empty(count, np.int64), np.empty(count, np.int64)
     pair = 0
     for t in range(len(entry_start) - 1):
-        for a in range(np.int64(entry_start[t]), np.int64(entry_start[t + 1])):
-            for b in range(np.int64(entry_start[t]), a + 1):
+        for a in range(int(entry_start[t]), int(entry_start[t + 1])):
+            for b in range(int(entry_start[t]), a + 1):
                 first[pair], second[pair] = a, b
                 pair += 1
     return first, second
@@ -71,9 +71,9 @@ def _fill(
     h = np.empty((longest, 4))
     first_pair = 0
     for t in range(len(node)):
-        begin, end = entry_start[t], np.int64(row_start[t + 1])
-        length = np.int64(entry_start[t + 1]) - np.int64(begin)
-        for r in range(np.int64(row_start[t]), end, 2):
+        begin, end = entry_start[t], int(row_start[t + 1])
+        length = int(entry_start[t + 1]) - int(begin)
+        for r in range(int(row_start[t]), end, 2):
             s = min(r + 1, end - 1)
             weight_r, weight_s = weight[r], weight[s] if s > r else 0.0
             if weight_r == 0.0 and weight_s == 0.0:
@@ -120,8 +120,8 @@ def _row_covariance(
     first_pair = 0
     for t in range(len(node)):
         begin = entry_start[t]
-        length = np.int64(entry_start[t + 1]) - np.int64(begin)
-        for r in range(np.int64(row_start[t]), np.int64(row_start[t + 1])):
+        length = int(entry_start[t + 1]) - int(begin)
+        for r in range(int(row_start[t]), int(row_start[t + 1])):
             pair = first_pair
             for a in range(length):
                 p = by_rank[begin + a]

@@ -48,7 +48,8 @@ class Problem:
         return Gain(self.binding.terminals, self.binding.states)
 
     def point(self, readings: Readings, coverage: Coverage, state: Complexes, opening: bool = False) -> Point:
-        """`readings` must weigh only the usable rows. The `opening` step leaves out those that a flat start cannot use."""
+        """`readings` must weigh only the usable rows. The `opening` step leaves out those that a flat start cannot
+        use."""
         terminals = self.binding.terminals_at(state)
         at = kernels.linearise(terminals, readings, state)
         if opening:
@@ -69,7 +70,8 @@ class Problem:
     def aligned(
         self, state: Complexes, readings: Readings, coverage: Coverage, tied: Bools, measured: bool
     ) -> Complexes:
-        """Turn each island that is not `tied` to its reference's angle; with `measured`, the others to their phasors."""
+        """Turn each island that is not `tied` to its reference's angle; with `measured`, the others to their
+        phasors."""
         t, rows = self.binding.terminals_at(state), coverage.anchors if measured else coverage.anchors[:0]
         terminals = (self.binding.rows.terminal, t.node, t.entry_start, t.column, t.admittance)
         islands = (coverage.island, coverage.reference, self.binding.network.node_angle, tied)

@@ -74,6 +74,9 @@ class Readings(NamedTuple):
     value: Floats
     weight: Floats
 
+    def take(self, rows: Ints) -> "Readings":
+        return Readings(self.quantity[rows], self.direction[rows], self.value[rows], self.weight[rows])
+
     def with_weight(self, weight: Floats) -> "Readings":
         return Readings(self.quantity, self.direction, self.value, weight)
 

@@ -38,7 +38,7 @@ class Tableau:
         corner = sparse.csr_array((2 * states, 2 * states))
         if prior is not None:
             corner = sparse.block_array([[sparse.diags_array(prior[:, 2 * i + j]) for j in (0, 1)] for i in (0, 1)])
-        lower = sparse.diags_array(self._scale * np.append(~exact[rows], np.zeros(len(fixed))))
+        lower = sparse.diags_array(self._scale * np.pad(~exact[rows], (0, len(fixed))))
         self.matrix = sparse.block_array([[-corner / self._scale, self._jacobian.T], [self._jacobian, lower]]).tocsc()
 
     def solve(self, pull: Complexes) -> tuple[Complexes, Floats]:

@@ -30,7 +30,7 @@ def build_network(net: Any) -> Network:
     bus_node = np.where(bus_live, point_vertex[case.bus_point], -1)
     ends = _branch_ends(net, case, _port_rows(case, graph, vertex_point, nodes))
     island, angle, slack = _islands(graph, case.shift[case.closed], case.slack_angle[vertex_point], net, bus_node)
-    angle = _relaxed(angle, graph, case.shift[case.closed], abs(case.admittance[case.closed, 0, 1]), slack)
+    angle = _relaxed(angle, graph, case.shift[case.closed], np.abs(case.admittance[case.closed, 0, 1]), slack)
     attachments = read_attachments(net, case.element_shunt, bus_live)
     return Network(
         base_mva=float(net.sn_mva),

@@ -74,7 +74,7 @@ class Surveyor:
         return found
 
     def _survey(self, readings: Readings) -> Coverage:
-        binding, network, rows = self.binding, self.binding.network, self.binding.rows
+        network, rows = self.binding.network, self.binding.rows
         counted = informative(readings, self.row_site)
         current_angle = ((readings.quantity == code.CURRENT) & (rows.origin == code.METER)) | (
             readings.quantity == code.CURRENT_ANGLE

@@ -110,5 +110,8 @@ class Estimate:
 
     def __repr__(self) -> str:
         verdict = "consistent" if self.detection.passed else "inconsistent"
-        head = f"Estimate({len(self.voltage)} buses, {self.iterations} iterations, {verdict}, {len(self._bad_positions)} bad)"
+        head = (
+            f"Estimate({len(self.voltage)} buses, {self.iterations} iterations, {verdict}, "
+            f"{len(self._bad_positions)} bad)"
+        )
         return "\n".join([head, *self.notes])

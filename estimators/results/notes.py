@@ -15,7 +15,8 @@ from estimators.model.problem import Problem
 from estimators.observability.coverage import Surveyor
 from estimators.snapshot import Snapshot
 
-# Trying another reading costs a whole estimate. A wrong unit strains a good share of its kind, and one bad meter does not.
+# Trying another reading costs a whole estimate. A wrong unit strains a good share of its kind, and one bad meter does
+# not.
 _STRAINED, _WIDESPREAD = 2.0, 0.25
 _MOST_TRIES = 24
 

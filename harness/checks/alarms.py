@@ -44,7 +44,10 @@ class Identifies(Check):
         if len(found := own[own.status == "bad"]):
             first = found.iloc[0]
             delay = round(first.time_s - event.at_s, 9)
-            message = f"{first.measurement} flagged at {first.time_s:.3f} s, {delay:.3g} s after {self.event}; limit {self.within_s:g} s"
+            message = (
+                f"{first.measurement} flagged at {first.time_s:.3f} s, {delay:.3g} s after {self.event}; "
+                f"limit {self.within_s:g} s"
+            )
             return Finding(delay <= self.within_s, delay, message, first.time_s, first.measurement)
         alarms = estimates[estimates.disturbed & estimates.consistent.eq(False) & (estimates.time_s >= event.at_s)]
         why = "it could not be told from others of its critical set" if len(own) else "no alarm was raised"
@@ -52,7 +55,10 @@ class Identifies(Check):
             why = f"an inconsistency was detected at {alarms.time_s.iloc[0]:.3f} s, but not laid at its door"
         elif not len(own) and len(others := flags[flags.time_s >= event.at_s]):
             why = f"{others.measurement.iloc[0]} was flagged instead"
-        message = f"{event.subject} was never flagged after {self.event} at {event.at_s:g} s: {why}; limit {self.within_s:g} s"
+        message = (
+            f"{event.subject} was never flagged after {self.event} at {event.at_s:g} s: {why}; "
+            f"limit {self.within_s:g} s"
+        )
         return Finding(False, None, message, event.at_s + self.within_s, event.subject)
 
 

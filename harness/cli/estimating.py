@@ -111,7 +111,8 @@ def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
     )
     for tap in tables["taps"].itertuples():
         say(
-            f"{tap.element_type}/{tap.element}: tap at {tap.tap_pos:.2f} +- {tap.tap_pos_std:.2f}, reported at {tap.reported_tap_pos:g}"
+            f"{tap.element_type}/{tap.element}: tap at {tap.tap_pos:.2f} +- {tap.tap_pos_std:.2f}, "
+            f"reported at {tap.reported_tap_pos:g}"
         )
 
     test, measurements = result.detection, tables["measurements"]
@@ -120,7 +121,8 @@ def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
         "\n",
         ("Consistent", "bold green") if test.passed else ("Inconsistent", "bold red"),
         f": J = {test.objective:.4g} (limit {test.objective_limit:.4g}, {test.degrees_of_freedom} degrees of freedom), "
-        f"largest normalised residual {test.largest_residual:.3g} (limit {test.residual_limit:.3g}). Measurements: {counts}.",
+        f"largest normalised residual {test.largest_residual:.3g} (limit {test.residual_limit:.3g}). "
+        f"Measurements: {counts}.",
     )
     size = abs(measurements.normalised_residual)
     suspect = (size > test.residual_limit) & (size.rank(ascending=False, method="first") <= 5)

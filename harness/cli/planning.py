@@ -192,7 +192,8 @@ def _say(plan: Observability, measurements: Measurements, losses: pd.DataFrame |
         sections["Islands"] = [some(island, 20) for island in plan.islands if len(island) > 1]
         enough = "restore it" if restored.observable else "help, but the load data cannot restore it all"
         sections[f"Pseudo-measurements that {enough}"] = [
-            f"{label} can spoil the voltage at {some(spread.voltages, 6)} and the flow on {some(spread.flows, 4) or 'no branch'}"
+            f"{label} can spoil the voltage at {some(spread.voltages, 6)} and the flow on "
+            f"{some(spread.flows, 4) or 'no branch'}"
             for label, spread in restored.spoils.items()
         ]
     sections["Critical: their errors cannot be seen"] = [named([label]) for label in plan.critical]

@@ -47,7 +47,8 @@ class Task:
     ) -> None:
         self.name, self.section, self.groups = name, section, groups
         self.compute_s = 0.0
-        self._options, self._expected_change = options | {"on_unobservable": section.on_unobservable}, expected_change
+        self._options: dict[str, Any] = options | {"on_unobservable": section.on_unobservable}
+        self._expected_change = expected_change
         table = pd.concat([group.table for group in groups]).set_index("name")
         self.numbers = np.concatenate([np.arange(group.first, group.first + len(group.table)) for group in groups])
         self.plan = Measurements.from_table(table.assign(value=1.0, std_dev=1.0), True, zero_injection=zero_injection)

@@ -51,7 +51,7 @@ class Topology:
 
     def network_with(self, contacts: Floats) -> Network | InvalidInput:
         """Reports can add up to a grid that cannot be, such as one without a source."""
-        for contact in np.flatnonzero(contacts != self._written):
+        for contact in np.flatnonzero(contacts != self._written).tolist():
             self._layout.write_contact(self._net, contact, contacts[contact])
         self._written = contacts
         try:

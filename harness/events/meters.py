@@ -54,7 +54,7 @@ class GrossError(MeterEvent):
 
     def _distortion(self, fleet: Fleet) -> Distortion:
         def distort(values: np.ndarray, members: Ints) -> None:
-            size = self.offset if self.sigmas is None else self.sigmas * fleet.datasheet_sigma(values)[members]
+            size = self.offset or 0.0 if self.sigmas is None else self.sigmas * fleet.datasheet_sigma(values)[members]
             values[members] += size * (np.exp(1j * np.angle(values[members])) if np.iscomplexobj(values) else 1)
 
         return distort

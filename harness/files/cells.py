@@ -4,7 +4,6 @@ import datetime
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ import pandas as pd
 _EMPTY = frozenset(
     {"", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "<na>", "nat"}
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+# Invisible marks go; typographic spaces and the minus sign become plain ones.
+_PLAIN = str.maketrans("\u00a0\u2009\u202f\u2212", "   -", "\ufeff\u200b\u200e\u200f")
 _NUMERIC = re.compile(r"[+-]?(?=[.,]?\d)[\d.,' ]*([eE][+-]?\d+)?")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+(?:[{mark}]\d*)?") for mark, other in (".,", ",.")
@@ -32,7 +32,7 @@ def cleaned(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).translate(_INVISIBLE).replace("\u2212", "-")
+        cell = unicodedata.normalize("NFC", cell).translate(_PLAIN)
     cell = cell.strip()
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
@@ -86,9 +86,8 @@ def as_number(cell: Any, mark: str, allow_complex: bool = False) -> float | comp
         raise BadCell(f"{str(cell)[:60]!r} is not a number") from None
 
 
-def from_epoch(values: pd.Series, as_numbers: Callable[[], pd.Series]) -> pd.Series:
+def from_epoch(values: pd.Series, numbers: pd.Series) -> pd.Series:
     """Numbers the size of a Unix time, in seconds down to nanoseconds, count from the first."""
-    numbers = as_numbers()
     if not len(numbers) or not 5e8 < numbers.iloc[0] < 5e18:
         return numbers
     per_second = 1000 ** int(np.log10(numbers.iloc[0] / 5e8) // 3)

@@ -4,6 +4,7 @@ import difflib
 from typing import Any
 
 from harness.files.cells import as_text
+from harness.files.text import other_readings
 
 
 class NoSuchElement(LookupError):
@@ -39,6 +40,7 @@ class ElementFinder:
         found = names.get(written) or [
             i for name, own in names.items() if name.casefold() == written.casefold() for i in own
         ]
+        found = found or [i for name in set(other_readings(written)) for i in names.get(name, ())]
         if written and len(found) == 1:
             return found[0]
         if written and found:

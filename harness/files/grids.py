@@ -1,4 +1,5 @@
-"""Loads a grid by name or from a file. A file is data: nothing in it is run, and no module that it names is imported."""
+"""Loads a grid by name or from a file. A file is data: nothing in it is run, and no module that it names is
+imported."""
 
 import inspect
 import logging
@@ -25,7 +26,8 @@ def quiet_pandapower() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pandapower|pandas|scipy|numpy")
-            warnings.simplefilter("ignore", (DeprecationWarning, FutureWarning))  # type: ignore[arg-type]
+            warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.simplefilter("ignore", FutureWarning)
             yield
     finally:
         logger.setLevel(level)

@@ -21,12 +21,10 @@ _ALIASES = {
 _LABELS = ("name", "device", "link")
 
 
-def read_measurements(
-    path: Path, net: Any, with_values: bool = True, encoding: str | None = None, decimal: str | None = None
-) -> pd.DataFrame:
+def read_measurements(path: Path, net: Any, with_values: bool = True, encoding: str | None = None) -> pd.DataFrame:
     """Indexed by the table's own index column, or else from 0. Without `with_values` it may be a bare plan."""
     required = ["measurement_type", "element_type", *(["value", "std_dev"] if with_values else [])]
-    table = read_table(path, required, _ALIASES, encoding, decimal)
+    table = read_table(path, required, _ALIASES, encoding)
     if "element" not in table and "element_name" not in table:
         raise InvalidInput(f"{path}: no column element (or element_name). It has: {some(table.frame.columns)}")
     if table.frame.empty:

@@ -1,7 +1,7 @@
 """pandapower's JSON and Excel files, read as plain tables.
 
-pandapower's own readers rebuild the objects that a file names, which imports modules of the file's choosing. Controllers
-and other objects play no part in a power flow, so here they are left out.
+pandapower's own readers rebuild the objects that a file names, which imports modules of the file's choosing.
+Controllers and other objects play no part in a power flow, so here they are left out.
 """
 
 import json
@@ -15,11 +15,20 @@ import pandas as pd
 from estimators import InvalidInput
 from harness import limits
 from harness.files.cells import cleaned
-from harness.files.tables import read_sheets
+from harness.files.tables import key, read_sheets
 from harness.files.text import read_bytes, read_text
 
 _SCALARS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version")
 _LEFT_OUT = ("controller", "characteristic", "protection", "group", "output_writer", "dtypes", "parameters")
+_ESSENTIAL = {
+    "bus": "name vn_kv in_service",
+    "line": "from_bus to_bus length_km r_ohm_per_km x_ohm_per_km c_nf_per_km in_service",
+    "trafo": "hv_bus lv_bus tap_side tap_pos tap_neutral tap_step_percent tap_step_degree tap_changer_type in_service",
+    "switch": "bus element et closed z_ohm",
+    "ext_grid": "bus vm_pu in_service",
+    "gen": "bus p_mw vm_pu slack scaling in_service",
+    **dict.fromkeys(("load", "sgen"), "bus p_mw q_mvar scaling in_service"),
+}
 # Options that shape the network model. The others choose solvers, which is the rig's business.
 _MODEL_OPTIONS = (
     "trafo_model",
@@ -56,11 +65,12 @@ def read_excel(path: Path) -> Any:
     tables = {}
     for name, rows in read_sheets(read_bytes(path, limits.GRID_BYTES), path).items():
         if rows:
-            header, body = rows[0][1], [[cleaned(cell) for cell in row] for _, row in rows[1:]]
-            frame = pd.DataFrame(
-                [(row + [None] * len(header))[: len(header)] for row in body], columns=header, dtype=object
-            )
-            tables[name] = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0].tolist()).loc[:, lambda own: own.columns.notna()]
+            header = [None if cell is None else key(cell) for cell in rows[0][1]]
+            if None not in header:
+                raise InvalidInput(f"{path}: sheet {name} has no index column, the one with an empty header")
+            body = [([cleaned(cell) for cell in row] + [None] * len(header))[: len(header)] for _, row in rows[1:]]
+            frame = pd.DataFrame(body, [row[header.index(None)] for row in body], header, dtype=object)
+            tables[key(name)] = frame.loc[:, frame.columns.notna()]
     if "bus" not in tables or "parameters" not in tables:
         raise InvalidInput(
             f"{path}: a pandapower workbook has the sheets bus and parameters; write it with pandapower.to_excel"
@@ -115,12 +125,17 @@ def _assemble(tables: dict[str, pd.DataFrame], scalars: dict[str, Any], options:
         if isinstance(template, pd.DataFrame) and len(table.columns) and not hasattr(dict, name):
             net[name] = _typed(table, template, name, path)
     net.update({name: value for name, value in scalars.items() if name in _SCALARS and value is not None})
+    net.f_hz, net.sn_mva = float(net.f_hz), float(net.sn_mva)
     net.format_version = scalars.get("format_version", scalars["version"])
     net.user_pf_options = {name: value for name, value in options.items() if name in _MODEL_OPTIONS}
     pp.convert_format(net, drop_invalid_geodata=True, donot_open_newer=False)
+    for name, columns in _ESSENTIAL.items():
+        if missing := [column for column in columns.split() if column not in net[name]]:
+            raise InvalidInput(f"{path}: the {name} table has no column {', '.join(missing)}")
     if "tap_dependent_impedance" in net.trafo and net.trafo.tap_dependent_impedance.eq(True).any():
         raise InvalidInput(
-            f"{path}: its tap-dependent impedances are Python objects. Move them to pandapower 3's trafo_characteristic_table"
+            f"{path}: its tap-dependent impedances are Python objects. "
+            "Move them to pandapower 3's trafo_characteristic_table"
         )
     if not net.user_pf_options.get("enforce_q_lims"):  # the curves are objects too, and matter only then
         net.gen["reactive_capability_curve"] = net.sgen["reactive_capability_curve"] = False

@@ -1,5 +1,6 @@
 """A load profile: a time column, and factors for all loads (`scale`) or for single elements (`load/5`, `sgen/PV 1`)."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from estimators import InvalidInput
 from harness.files.cells import as_text
 from harness.files.elements import NoSuchElement, suggestion
 from harness.files.tables import key, read_table
+from harness.files.text import FileWarning
 
 PROFILE_TABLES = ("load", "sgen", "gen")
 _ALIASES = {
@@ -28,6 +30,14 @@ def read_profile(path: Path, net: Any) -> pd.DataFrame:
         table.fail(wrong.idxmax(), "time_s", "each time must be later than the one before")
     columns = {}
     for name in table.frame.columns.drop(["time_s", "index"], errors="ignore"):
+        if (
+            name != "scale"
+            and "/" not in name
+            and not name.startswith(PROFILE_TABLES)
+            and not suggestion(name, ["scale"])
+        ):
+            warnings.warn(f"{path}: column {name} is no factor, and was left out", FileWarning, stacklevel=2)
+            continue
         try:
             target = ("load", None) if name == "scale" else _element(name, net)
         except NoSuchElement as error:

@@ -22,6 +22,7 @@ from harness.files.text import decode, read_bytes
 
 _SEPARATORS = ",;\t|"
 _MOST_TITLE_ROWS = 50
+_SPREADSHEET_DATES = (25_569, 73_051)  # days since 1900, from 1970 to 2100
 
 Rows = list[tuple[int, list[Any]]]  # each with its line or row number
 
@@ -40,7 +41,7 @@ class Table:
     path: Path
     frame: pd.DataFrame
     separator: str | None = None
-    decimal: str | None = None
+    written: Collection[str] = ()  # the headers before aliases
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame
@@ -55,7 +56,7 @@ class Table:
         """NaN where empty."""
         if self.frame[column].dtype.kind in "fiu":
             return self.frame[column].astype(float)
-        mark = self.decimal or self._decimal_mark(column)
+        mark = self._decimal_mark(column)
         return self._each(column, lambda cell: cells.as_number(cell, mark, allow_complex))
 
     def seconds(self, column: str) -> pd.Series:
@@ -65,7 +66,14 @@ class Table:
             self.fail(empty.idxmax(), column, "the time is missing")
         try:
             if values.dtype.kind != "M" and values.map(cells.looks_numeric).mean() > 0.5:
-                return cells.from_epoch(values, lambda: self.numbers(column))
+                numbers = self.numbers(column)
+                if column not in self.written and numbers.between(*_SPREADSHEET_DATES).all():
+                    problem = (
+                        "these could be a spreadsheet's dates. Format them as dates, "
+                        f"or if they are seconds name the column {column}"
+                    )
+                    self.fail(values.index[0], column, problem)
+                return cells.from_epoch(values, numbers)
             return cells.from_stamps(values)
         except cells.BadCell as error:
             self.fail(error.line, column, str(error))
@@ -84,10 +92,11 @@ class Table:
         own = {line: mark for line, cell in self.frame[column].items() if (mark := cells.decimal_mark(cell))}
         if not own:
             return "."
-        proven = set(own.values()) & {".", ","}
-        proven = proven or {cells.decimal_mark(cell) for name in self.frame for cell in self.frame[name]} & {".", ","}
+        marks = {".", ","}
+        others = (cells.decimal_mark(cell) for name in self.frame for cell in self.frame[name])
+        proven = marks.intersection(own.values()) or marks.intersection(others)
         if len(proven) == 1:
-            return str(proven.pop())
+            return proven.pop()
         if set(own.values()) == {"?."} and self.separator != ";":
             return "."
         line = next((line for line, mark in own.items() if mark.endswith(",")), next(iter(own)))
@@ -104,7 +113,6 @@ def read_table(
     required: Collection[str],
     aliases: Mapping[str, str] | None = None,
     encoding: str | None = None,
-    decimal: str | None = None,
 ) -> Table:
     """The header is the first row that has the `required` columns, under their own names or their `aliases`."""
     data = read_bytes(path, limits.TABLE_BYTES)
@@ -133,7 +141,7 @@ def read_table(
         for position, (line, row) in enumerate(rows[:_MOST_TITLE_ROWS]):
             header = header_of(row)
             if set(required) <= set(header):
-                found.append((separator, line, header, rows[position + 1 :]))
+                found.append((separator, line, [key(cell) for cell in row], header, rows[position + 1 :]))
                 break
             nearest = max(nearest, header, key=lambda names: (len(set(required) & set(names)), sum(map(bool, names))))
         if found and separator:
@@ -144,12 +152,12 @@ def read_table(
         raise InvalidInput(f"{path}: no column {some(missing)}. {seen[:300]}")
     if len(found) > 1:
         raise InvalidInput(f"{path}: {len(found)} sheets have the columns {some(required)}; keep only the one to read")
-    separator, line, header, body = found[0]
+    separator, line, written, header, body = found[0]
     if twice := sorted({name for name in header if name and header.count(name) > 1}):
         raise InvalidInput(f"{path}:{line}: more than one column is called {some(twice)}")
     if data.startswith(b"PAR1"):
-        return Table(path, frame.set_axis(header, axis=1).set_axis(np.arange(1, len(frame) + 1)), None, decimal)
-    return Table(path, _frame(path, header, body, header_of, strict=separator is not None), separator, decimal)
+        return Table(path, frame.set_axis(header, axis=1).set_axis(np.arange(1, len(frame) + 1)), None, written)
+    return Table(path, _frame(path, header, body, header_of, strict=separator is not None), separator, written)
 
 
 def _frame(

@@ -34,14 +34,16 @@ def _schema(columns: str) -> pa.Schema:
 
 SCHEMAS = {
     "estimates": _schema(
-        "estimator:s time_s:f stamp_s:f outcome:s detail:s view:i missing:i set_aside:i used:i rejected:i bad:i disturbed:b "
+        "estimator:s time_s:f stamp_s:f outcome:s detail:s view:i missing:i set_aside:i used:i rejected:i "
+        "bad:i disturbed:b "
         "error_pu:f worst_bus:i mean_error_pu:f uncovered:i iterations:i objective:f objective_limit:f "
         "degrees_of_freedom:i largest_residual:f residual_limit:f consistent:b false_alarm:b"
     ),
     "flags": _schema("estimator:s time_s:f measurement:s status:s normalised_residual:f events:i*"),
     "observability": _schema("view:i unobservable:i* pseudo_measured:i* islands:i** critical:s*"),
     "voltages": _schema(
-        "estimator:s time_s:f bus:i vm_pu:f va_degree:f true_vm_pu:f true_va_degree:f vm_std_pu:f va_std_degree:f status:s"
+        "estimator:s time_s:f bus:i vm_pu:f va_degree:f true_vm_pu:f true_va_degree:f vm_std_pu:f "
+        "va_std_degree:f status:s"
     ),
     "taps": _schema("estimator:s time_s:f element:s tap_pos:f tap_pos_std:f reported_tap_pos:f true_tap_pos:f"),
     "events": _schema("name:s kind:s at_s:f until_s:f subject:s"),

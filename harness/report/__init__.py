@@ -1,1 +1,2 @@
-"""A result for people and for CI: the HTML report, JUnit XML and the terminal's verdict. Users' text stays text in each."""
+"""A result for people and for CI: the HTML report, JUnit XML and the terminal's verdict. Users' text stays text in
+each."""

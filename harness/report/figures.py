@@ -89,7 +89,7 @@ def timeline(result: Result) -> Figure:
 
     for number, name in enumerate(names):
         own, colour = result.estimates[result.estimates.estimator == name], PALETTE[number % len(PALETTE)]
-        line = {
+        line: dict[str, Any] = {
             "name": text(name),
             "legendgroup": str(number),
             "line": {"color": colour, "width": 1.2},
@@ -139,13 +139,13 @@ def timeline(result: Result) -> Figure:
     for check in result.summary["checks"]:
         if check["kind"] == "voltage_error":
             window = {"x0": check["from_s"], "x1": check["until_s"] or end, "y0": check["limit"], "y1": check["limit"]}
-            label = {
+            caption = {
                 "text": text(f"limit for {check['estimator']}"),
                 "textposition": "start",
                 "yanchor": "top",
                 "font": {"color": ALARM, "size": 11},
             }
-            shapes.append({"yref": "y2", "label": label, **window, **limit_line})
+            shapes.append({"yref": "y2", "label": caption, **window, **limit_line})
 
     lanes = list(dict.fromkeys(lanes))
     lane_height, panel_height = 26 * len(lanes) + 14 * bool(lanes), 210

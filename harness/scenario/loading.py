@@ -147,7 +147,8 @@ def _explain(detail: dict[str, Any]) -> tuple[Key, str]:
         kinds = re.findall(r"'(\w+)'", context["expected_tags"])
         return (
             (*key, "kind"),
-            f"there is no kind {context['tag'][:80]!r}{suggestion(context['tag'], kinds) or '; the kinds are ' + ', '.join(kinds)}",
+            f"there is no kind {context['tag'][:80]!r}"
+            f"{suggestion(context['tag'], kinds) or '; the kinds are ' + ', '.join(kinds)}",
         )
     if kind == "union_tag_not_found":
         return key, "it needs a kind"

@@ -65,7 +65,8 @@ def _table(section: type[BaseModel], left_out: typing.Collection[str]) -> list[s
                 "required" if field.is_required() else f"`{json.dumps(field.default).strip(chr(34))}`" if plain else ""
             )
             rows.append(
-                f"| `{field.alias or name}` | {default} | {(field.description or '').replace('|', chr(92) + '|')}{listed} |"
+                f"| `{field.alias or name}` | {default} | "
+                f"{(field.description or '').replace('|', chr(92) + '|')}{listed} |"
             )
     rows.sort(key=lambda row: row.startswith("| `at_most`"))
     return ["", "| Key | Default | Meaning |", "|---|---|---|", *rows] if rows else []

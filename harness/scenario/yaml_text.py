@@ -17,8 +17,8 @@ _STANDARD = "tag:yaml.org,2002:"
 def parse_yaml(text: str, path: Path, source: Source, problems: Problems) -> Any:
     """Fills `source.lines`. A duplicate key goes to `problems`; what cannot be read at all raises `ScenarioError`."""
     text = text.replace("\u00a0", " ")  # pasted from a web page or a word processor
-    for number, line in enumerate(text.split("\n"), 1):
-        if re.match(r"[ -]*\t\s*[^\s#]", line):
+    for number, content in enumerate(text.split("\n"), 1):
+        if re.match(r"[ -]*\t\s*[^\s#]", content):
             problems.add((), "this line is indented with a tab; YAML needs spaces", number)
     problems.raise_if_any()
     yaml = YAML(typ="safe", pure=True)
@@ -54,7 +54,8 @@ class _Builder:
     def build(self, node: nodes.Node, key: Key) -> Any:
         if not key and self._size(node, 0) > limits.SCENARIO_NODES:
             raise ScenarioError(
-                f"{self._path}:1: with its aliases expanded it has more than the limit of {limits.SCENARIO_NODES:,} values"
+                f"{self._path}:1: "
+                f"with its aliases expanded it has more than the limit of {limits.SCENARIO_NODES:,} values"
             )
         kind = str(node.tag).removeprefix(_STANDARD)
         if kind == "map":

@@ -8,9 +8,9 @@ from tests.benchmarks.measuring import extra_mb, in_fresh_process, medians, stan
 
 
 def speed():
-    """A flat-start `wls` estimate, beside power-grid-model's Newton-Raphson per snapshot in a batch of ten. The plan has
-    |V| and injections at all buses, and flows at all from ends. "Tested" also reads `consistent`, which the peer does
-    not offer. The target on 1,354 and 2,869 buses is 2x."""
+    """A flat-start `wls` estimate, beside power-grid-model's Newton-Raphson per snapshot in a batch of ten. The plan
+    has |V| and injections at all buses, and flows at all from ends. "Tested" also reads `consistent`, which the peer
+    does not offer. The target on 1,354 and 2,869 buses is 2x."""
     yield "Grid", "gridrig (ms)", "Tested (ms)", "power-grid-model (ms)", "Faster by", "Largest difference (pu)"
     for name in ("case118", "case1354pegase", "case2869pegase", "case9241pegase"):
         yield name, *_against_peer(name)
@@ -24,7 +24,9 @@ def _against_peer(name):
     def ours():
         return [estimator.estimate(snapshot).voltage for snapshot in snapshots]
 
-    times = medians(ours, lambda: [estimator.estimate(one).consistent for one in snapshots], lambda: peer.estimate(batch))
+    times = medians(
+        ours, lambda: [estimator.estimate(one).consistent for one in snapshots], lambda: peer.estimate(batch)
+    )
     difference = abs(np.array(ours()) - peer.estimate(batch)).max()
     return *(f"{1e3 * time / len(snapshots):.3g}" for time in times), f"{times[2] / times[0]:.1f}x", f"{difference:.0e}"
 

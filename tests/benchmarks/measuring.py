@@ -8,7 +8,6 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-
 from estimators import Measurements, Network
 from tests import metering, peers
 
@@ -52,5 +51,3 @@ def standard_case(name, snapshots=10):
     table = peers.without_shunts(net)
     exact = Measurements.from_table(table)
     return net, table, Network.from_pandapower(net), [metering.noisy(exact, seed) for seed in range(snapshots)]
-
-

@@ -11,14 +11,19 @@ _LARGE = ("case2869pegase", "case9241pegase")
 
 
 def method_speed():
-    """Milliseconds for a prepared flat-start estimate, on the plan of `speed`. The targets are `shgm` within 4x of `wls`,
-    and `decoupled` faster than `hachtel`."""
+    """Milliseconds for a prepared flat-start estimate, on the plan of `speed`. The targets are `shgm` within 4x of
+    `wls`, and `decoupled` faster than `hachtel`."""
     methods = ("wls", "shgm", "hachtel", "decoupled")
     yield "Grid", *(f"`{method}`" for method in methods), "`shgm` / `wls`", "`decoupled` / `hachtel`"
     for name in _LARGE:
         _, _, network, snapshots = standard_case(name, 4)
         times = medians(*(_estimating(Estimator(network, method), snapshots) for method in methods))
-        yield name, *(f"{1e3 * time / 4:.3g}" for time in times), f"{times[1] / times[0]:.1f}", f"{times[3] / times[2]:.2f}"
+        yield (
+            name,
+            *(f"{1e3 * time / 4:.3g}" for time in times),
+            f"{times[1] / times[0]:.1f}",
+            f"{times[3] / times[2]:.2f}",
+        )
 
 
 def _estimating(estimator, snapshots):
@@ -53,7 +58,11 @@ def leverage_floor():
     for name in ("case118", "case1354pegase", "case2869pegase"):
         net, _, network, snapshots = standard_case(name)
         cells = []
-        for estimator in (Estimator(network), Estimator(network, "shgm"), Estimator(network, "shgm", least_leverage_weight=0)):
+        for estimator in (
+            Estimator(network),
+            Estimator(network, "shgm"),
+            Estimator(network, "shgm", least_leverage_weight=0),
+        ):
             found = []
             for snapshot in snapshots:
                 try:
@@ -68,9 +77,9 @@ def leverage_floor():
 
 
 def accuracy():
-    """IEEE 118 with the SCADA plan of `speed` (sigma 0.004 pu and 0.58 MW) and the fewest PMUs (sigma 0.1 %). The largest
-    voltage error in pu, as a mean over 200 snapshots: clean, and with P and Q wrong by 40 sigma at three random flow
-    meters. `linear` uses only the phasors and `decoupled` no currents."""
+    """IEEE 118 with the SCADA plan of `speed` (sigma 0.004 pu and 0.58 MW) and the fewest PMUs (sigma 0.1 %). The
+    largest voltage error in pu, as a mean over 200 snapshots: clean, and with P and Q wrong by 40 sigma at three
+    random flow meters. `linear` uses only the phasors and `decoupled` no currents."""
     net = metering.solved("case118")
     network = Network.from_pandapower(net)
     table = metering.join(metering.scada(net, sigma_mw=0.58), metering.phasors(net, place_pmus(network)))
@@ -81,11 +90,22 @@ def accuracy():
         wrong = table.element.isin(lines) & (table.element_type == "line") & table.measurement_type.isin(["p", "q"])
         spoilt.append(snapshot.with_values(snapshot.values + 40 * snapshot.std_dev * wrong.to_numpy()))
     yield "Method", "Clean", "With bad data", "Clean time (ms)"
-    for method, bad_data in [("wls", None), ("wls", "largest_residual"), *((name, None) for name in ("shgm", "hachtel", "decoupled", "fusion", "linear"))]:
+    for method, bad_data in [
+        ("wls", None),
+        ("wls", "largest_residual"),
+        *((name, None) for name in ("shgm", "hachtel", "decoupled", "fusion", "linear")),
+    ]:
         estimator = Estimator(network, method, bad_data)
-        errors = [np.mean([metering.error(estimator.estimate(one), net) for one in snapshots]) for snapshots in (clean, spoilt)]
+        errors = [
+            np.mean([metering.error(estimator.estimate(one), net) for one in snapshots])
+            for snapshots in (clean, spoilt)
+        ]
         (time,) = medians(_estimating(estimator, clean), rounds=3)
-        yield f"`{method}`" + f" with `{bad_data}`" * bool(bad_data), *(f"{error:.5f}" for error in errors), f"{time / len(clean) * 1e3:.2f}"
+        yield (
+            f"`{method}`" + f" with `{bad_data}`" * bool(bad_data),
+            *(f"{error:.5f}" for error in errors),
+            f"{time / len(clean) * 1e3:.2f}",
+        )
 
 
 def conditioning():
@@ -93,7 +113,10 @@ def conditioning():
     yield "Grid", "Gain matrix (`wls`)", "Tableau (`hachtel`)"
     for name in ("case69", "case136ma"):
         _, network, exact = feeder(name)
-        yield name, *(f"{Estimator(network, method).estimate(exact).condition_number():.1e}" for method in ("wls", "hachtel"))
+        yield (
+            name,
+            *(f"{Estimator(network, method).estimate(exact).condition_number():.1e}" for method in ("wls", "hachtel")),
+        )
 
 
 TABLES = [accuracy, method_speed, projection_statistics, leverage_floor, conditioning]

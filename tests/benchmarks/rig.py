@@ -9,8 +9,8 @@ from tests.harness.scenarios import bundled
 
 
 def demo():
-    """The demo on IEEE 118: 118 RTUs, 32 PMUs at 60 frames a second, `linear` on each frame and `wls` with bad data each
-    second, by the summary's `wall_s`. The target is 10x."""
+    """The demo on IEEE 118: 118 RTUs, 32 PMUs at 60 frames a second, `linear` on each frame and `wls` with bad data
+    each second, by the summary's `wall_s`. The target is 10x."""
     summaries = [harness.run("bad-meter-then-trip").summary for _ in range(5)]
     wall_s = statistics.median(summary["wall_s"] for summary in summaries)
     yield "Simulated (s)", "Wall time (s)", "Faster than real time by"
@@ -18,7 +18,8 @@ def demo():
 
 
 def long_run():
-    """Peak resident memory of a process that runs the demo and writes its report. A run ten times longer may need 1.3x."""
+    """Peak resident memory of a process that runs the demo and writes its report. A run ten times longer may need
+    1.3x."""
     yield "Simulated (s)", "Peak memory (MB)", "Against the first", "Report (MB)"
     first = None
     for duration_s in (60, 600):

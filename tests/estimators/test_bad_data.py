@@ -73,7 +73,10 @@ def chain():
     """Line 0 is metered at both ends, a critical set; line 1 at one end, critically; line 2 three times."""
     net = metering.solve(grids.from_edges([(0, 1), (1, 2), (2, 3)]))
     table = metering.scada(net, both_ends=True)
-    keep = "element == 0 and (element_type == 'line' or measurement_type == 'v') or side == 'from' or side == 'to' and element == 2"
+    keep = (
+        "element == 0 and (element_type == 'line' or measurement_type == 'v') or side == 'from' or side == 'to' "
+        "and element == 2"
+    )
     return Network.from_pandapower(net), table.query(f"{keep} or element == 3 and measurement_type != 'v'")
 
 

@@ -13,7 +13,10 @@ from harness.scenario.bundled import bundled_scenarios
 from tests import grids, metering
 from tests.harness.scenarios import gridrig
 
-QUICK = "grid: case9\nduration_s: 2\nrtus: [{buses: all}]\nestimators: {e: {}}\nexpect: [{kind: voltage_error, below_pu: %s}]\n"
+QUICK = (
+    "grid: case9\nduration_s: 2\nrtus: [{buses: all}]\nestimators: {e: {}}\nexpect: [{kind: voltage_error, "
+    "below_pu: %s}]\n"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +25,10 @@ def _own_folder(tmp_path, monkeypatch):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, harness.cli; print([name for name in ('pandapower', 'numba', 'pandas', 'numpy') if name in sys.modules])"
+    code = (
+        "import sys, harness.cli; print([name for name in ('pandapower', 'numba', 'pandas', "
+        "'numpy') if name in sys.modules])"
+    )
     assert (
         subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2], text=True).strip() == "[]"
     )

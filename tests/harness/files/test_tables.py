@@ -89,7 +89,19 @@ def test_every_form_gives_the_same_table(tmp_path, net, form):
 def test_a_code_page_is_read_with_a_warning_or_as_told(tmp_path, net):
     with pytest.warns(FileWarning, match=r"table.csv:2: not UTF-8"):
         assert read(tmp_path, net, CLEAN.encode("cp1252")) == EXPECTED
-    assert read(tmp_path, net, CLEAN.replace("Zürich Süd", "Вена").encode("cp1251"), encoding="cp1251")[0][2] == 0
+    cyrillic = CLEAN.replace("Zürich Süd", "Вена").encode("cp1251")
+    assert read(tmp_path, net, cyrillic, encoding="cp1251")[0][2] == 0
+    with pytest.warns(FileWarning, match="Windows-1252"):
+        assert read(tmp_path, net, cyrillic)[0][2] == 0  # the grid's own names settle it
+
+
+def test_a_profile_may_have_other_columns_but_no_misspelt_ones(tmp_path, net):
+    (path := tmp_path / "p.csv").write_text("time_s,scale,comment\n45000,1,noon\n")
+    with pytest.warns(FileWarning, match="column comment is no factor"):
+        assert read_profile(path, net).index.tolist() == [45000]
+    path.write_text("time_s,scael\n0,1\n")
+    with pytest.raises(InvalidInput, match="did you mean 'scale'"):
+        read_profile(path, net)
 
 
 @pytest.mark.parametrize(
@@ -174,6 +186,7 @@ def test_the_usual_spellings_of_time(tmp_path, net, times):
     [
         (("01/02/2024", "02/02/2024", "03/02/2024"), ":3: time_s: '02/02/2024' could start with the day or the month"),
         (("2024-03-01T00:00Z", "2024-03-01T00:01", "2024-03-01T00:02"), "some stamps have a time zone"),
+        (("45323,25", "45323,5", "45323,75"), "could be a spreadsheet's dates"),
         (("0", "60", "60"), ":4: time_s: each time must be later"),
         (("0", "", "60"), ":3: time_s: the time is missing"),
         (("0", "soon", "60"), ":3: time_s: 'soon'"),
