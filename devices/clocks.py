@@ -37,6 +37,14 @@ class Holdover(Spell):
 
 
 @dataclass(frozen=True, eq=False)
+class Spoof(Spell):
+    """A false GPS signal, which the clock follows in good faith."""
+
+    offset_s: float = 0.0
+    ramp: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class ClockReading:
     error_s: Floats  # positive where the clock is ahead
     bound_s: Floats  # what the clock itself can say of its error
@@ -51,6 +59,7 @@ class Clocks:
         draw = uniform_once(seed, names, "oscillator", np.ones(len(names), np.int64))
         self.offset = np.sign(draw) * (kind.least_offset + abs(draw) * (kind.greatest_offset - kind.least_offset))
         self.holdovers: list[Holdover] = []
+        self.spoofs: list[Spoof] = []
         self._locked = (np.full(len(names), LOCKED_BOUND_S), np.full(len(names), -1.0))
 
     def read(self, time_ns: int) -> ClockReading:
@@ -64,6 +73,8 @@ class Clocks:
                 aged = self._kind.ageing / _YEAR_S * elapsed**2 / 2
                 error[lost] += offset * elapsed + np.sign(offset) * aged
                 bound[lost] += np.maximum(abs(offset), self._kind.greatest_offset) * elapsed + aged
+        for spoof in self.spoofs:
+            error[spoof.active(time_ns)] += spoof.offset_s + spoof.ramp * (time_ns - spoof.start_ns) / SECOND
         return ClockReading(error, bound, unlocked)
 
     @staticmethod

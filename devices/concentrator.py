@@ -28,6 +28,7 @@ class Source:
 class AlignedFrame:
     stamp_ns: int
     parts: dict[int, tuple[PmuFrames, Bools]]  # by source: its frames, and the devices that were in time
+    all_due: bool  # sources of different rates are all due only at some stamps
 
 
 class Concentrator:
@@ -86,7 +87,7 @@ class Concentrator:
                 self.missing[number] += frames.arrival_ns == NEVER
                 self.late[number] += ~in_time & (frames.arrival_ns < NEVER)
             parts[number] = (frames, in_time)
-        return AlignedFrame(stamp, parts)
+        return AlignedFrame(stamp, parts, len(expected) == len(self.sources))
 
 
 def _schedule(number: int, rate_hz: int) -> Generator[tuple[int, int], None, None]:

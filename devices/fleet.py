@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import simpy
 
-from devices.grid import Bools, Floats, Grid, Ints
+from devices.grid import Bools, Complexes, Floats, Grid, Ints
 from devices.links import Links, LinkSettings
 from devices.timebase import Spell, spared
 from devices.transformers import Transformers
@@ -32,10 +32,10 @@ class Wiring:
 
 @dataclass(frozen=True, eq=False)
 class Fault:
-    """During its spell, `distort(values, members)` changes some measurements in place."""
+    """During its spell, `distort(values, members, times_ns)` changes some values in place."""
 
     spell: Spell
-    distort: Callable[[np.ndarray, Ints], None]
+    distort: Callable[[np.ndarray, Ints, Ints], None]
 
 
 class Fleet(ABC):
@@ -50,8 +50,10 @@ class Fleet(ABC):
         self.transformers = Transformers(seed, wiring.names, wiring.device, wiring.is_current, vt, ct)
         self.links = Links(seed, wiring.names, link)
         self.outages: list[Spell] = []
-        self.faults: list[Fault] = []
-        self.last_values: np.ndarray | None = None
+        self.channel_faults: list[Fault] = []  # on the primary phasors
+        self.faults: list[Fault] = []  # on the finished measurements
+        self.stuck: list[Spell] = []
+        self._last_values: np.ndarray | None = None
 
     @abstractmethod
     def datasheet_sigma(self, values: np.ndarray) -> Floats:
@@ -60,8 +62,25 @@ class Fleet(ABC):
     def _running(self, time_ns: int) -> Bools:
         return spared(self.outages, len(self.wiring.names), time_ns)
 
+    def fed_by(self, channels: Ints) -> Ints:
+        """The measurements that are derived from some channels."""
+        return channels
+
+    def _secondary(self, sampled_ns: int | Ints) -> Complexes:
+        """Each channel's phasor behind its transformer."""
+        phasors = self.grid.phasors(self.wiring.point, sampled_ns)
+        _apply(self.channel_faults, phasors, sampled_ns)
+        return phasors * self.transformers.gain
+
     def _distort(self, values: np.ndarray, sampled_ns: int | Ints) -> None:
-        for fault in self.faults:
-            if len(members := fault.spell.active(sampled_ns)):
-                fault.distort(values, members)
-        self.last_values = values
+        for spell in self.stuck:
+            if self._last_values is not None and len(members := spell.active(sampled_ns)):
+                values[members] = self._last_values[members]
+        self._last_values = values.copy() if self.stuck else None
+        _apply(self.faults, values, sampled_ns)
+
+
+def _apply(faults: list[Fault], values: np.ndarray, sampled_ns: int | Ints) -> None:
+    for fault in faults:
+        if len(members := fault.spell.active(sampled_ns)):
+            fault.distort(values, members, np.broadcast_to(sampled_ns, len(values))[members])

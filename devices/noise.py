@@ -4,8 +4,9 @@ import hashlib
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
-from devices.grid import Floats, Ints
+from devices.grid import Complexes, Floats, Ints
 
 _BLOCK_VALUES, _LONGEST_BLOCK = 2**21, 256
 
@@ -37,3 +38,25 @@ class NoiseBank:
                 self._block[:, start:stop] = random.standard_normal((self._steps, stop - start))
         self._used += 1
         return self._block[self._used - 1]
+
+
+class PhasorNoise:
+    """Complex noise with a mean variance of 1 on each part. The real part is meant to lie along the phasor."""
+
+    def __init__(self, bank: NoiseBank, shape: float, correlation: float, circularity: float) -> None:
+        self._bank, self._shape, self._correlation = bank, shape, correlation
+        self.part_sigmas = (np.sqrt(1 + circularity), np.sqrt(1 - circularity))
+        self._last: Complexes | None = None
+
+    def draw(self) -> Complexes:
+        noise = self._bank.draw().view(complex)
+        if self._correlation and self._last is not None:
+            noise = self._correlation * self._last + np.sqrt(1 - self._correlation**2) * noise
+        self._last = noise
+        if self._shape != 1:
+            # Each radius moves to the same quantile of the generalised Gaussian, for which (eta r^2)^s is gamma(1/s).
+            shape, square = self._shape, abs(noise) ** 2
+            eta = np.exp(special.gammaln(2 / shape) - special.gammaln(1 / shape)) / 2
+            noise = noise * np.sqrt(special.gammainccinv(1 / shape, np.exp(-square / 2)) ** (1 / shape) / eta / square)
+        along, across = self.part_sigmas
+        return noise if along == across else along * noise.real + 1j * across * noise.imag

@@ -82,14 +82,14 @@ class RtuFleet(Fleet):
             yield self.env.timeout(index * nanoseconds(self.settings.scan_s) + self.skew_ns - self.env.now)
             now = int(self.env.now)
             running, sampled = self._running(now), now - self._age_ns
-            self._look_at_contacts(running)
+            self._look_at_contacts(running, now - self.skew_ns)  # one that was off finds out as the scan starts
             values = self._scan(sampled)
             deliver(RtuReports(self.links.send(now, running), sampled, values, self._contacts, self._changed_ns))
 
     def notice_switching(self) -> None:
         """To be called when a contact may have moved. The RTUs that see a change report it at once."""
         now = int(self.env.now)
-        noticed = self._look_at_contacts(self._running(now))
+        noticed = self._look_at_contacts(self._running(now), now)
         arrival = self.links.send(now, noticed)  # even if none did: a link's luck must not depend on other devices
         self._deliver(RtuReports(arrival, np.full(len(noticed), now), None, self._contacts, self._changed_ns))
 
@@ -110,8 +110,11 @@ class RtuFleet(Fleet):
         own = (max(settings.noise, _LEAST_NOISE) ** 2 + settings.deadband**2 / 3) * self.rating**2 + self._step**2 / 12
         return SIGMA_MARGIN * np.sqrt(ratio * square + phase * np.maximum(other, 0) + own)
 
+    def fed_by(self, channels: Ints) -> Ints:
+        return np.flatnonzero(np.isin(self.transducers.channel, channels) | np.isin(self._voltage_channel, channels))
+
     def _scan(self, sampled: Ints) -> Floats:
-        secondary = self.grid.phasors(self.wiring.point, sampled[self.wiring.device]) * self.transformers.gain
+        secondary = self._secondary(sampled[self.wiring.device])
         voltage, current = secondary[self._voltage_channel], secondary[self.transducers.channel]
         values = np.where(self._is_power, (self._to_power * voltage * current.conj()).real, abs(voltage))
         values += self.settings.noise * self.rating * self._noise.draw()
@@ -121,10 +124,10 @@ class RtuFleet(Fleet):
         self._distort(values, sampled[self.measurement_device])
         return values
 
-    def _look_at_contacts(self, running: Bools) -> Bools:
+    def _look_at_contacts(self, running: Bools, time_ns: int) -> Bools:
         present = self.grid.contacts(self.wiring.contact)
         moved = (present != self._contacts) & running[self.wiring.contact_device]
         # New arrays, as messages still on their way hold the old ones.
         self._contacts = np.where(moved, present, self._contacts)
-        self._changed_ns = np.where(moved, int(self.env.now), self._changed_ns)
+        self._changed_ns = np.where(moved, time_ns, self._changed_ns)
         return np.bincount(self.wiring.contact_device[moved], minlength=len(running)) > 0

@@ -8,6 +8,7 @@ from estimators.observability.analysis import analyse_observability
 from estimators.observability.meter_plan import place_meters
 from estimators.observability.placement import place_pmus
 from estimators.results.estimate import Estimate
+from estimators.signals import analyse_signal, positive_sequence
 
 __all__ = [
     "Estimate",
@@ -18,6 +19,8 @@ __all__ = [
     "NotConverged",
     "Unobservable",
     "analyse_observability",
+    "analyse_signal",
     "place_meters",
     "place_pmus",
+    "positive_sequence",
 ]

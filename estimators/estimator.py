@@ -1,5 +1,6 @@
 """The entry point: prepares a plan once, then turns each snapshot into an estimate."""
 
+import copy
 import dataclasses
 from typing import Any, Literal
 
@@ -8,7 +9,9 @@ import numpy as np
 from estimators.arrays import Complexes
 from estimators.bad_data import IDENTIFIERS
 from estimators.bad_data.findings import Findings
+from estimators.bad_data.inquiry import Inquiry
 from estimators.bad_data.suppressed import suppressed
+from estimators.causes.diagnosis import Diagnoser
 from estimators.errors import InvalidInput, NotConverged, some
 from estimators.measurements import Measurements
 from estimators.methods import METHODS
@@ -21,6 +24,8 @@ from estimators.results.estimate import Estimate
 from estimators.results.notes import other_reading
 from estimators.snapshot import Snapshot
 
+_REMODELS_KEPT = 6
+
 
 class Estimator:
     """Estimates the state of one network. It keeps what it prepared for the last plan, so give each thread its own.
@@ -28,6 +33,9 @@ class Estimator:
     `method` and `bad_data` choose the algorithms, and `options` are the method's own. `false_alarm_rate` is the share
     of clean snapshots that may fail detection. `on_unobservable` says what to do when the measurements do not see every
     bus: "raise", estimate the observable "islands", or "restore" observability from the grid's load data.
+
+    With `diagnose`, faults of devices and of the model are named and undone before bad data is identified. `recover`
+    makes `largest_residual` correct a value instead of removing it. `thresholds` can be the "classical" fixed ones.
     """
 
     def __init__(
@@ -37,6 +45,9 @@ class Estimator:
         bad_data: str | None = None,
         *,
         false_alarm_rate: float = 0.01,
+        thresholds: Literal["derived", "classical"] = "derived",
+        recover: bool = False,
+        diagnose: bool = False,
         on_unobservable: Literal["raise", "islands", "restore"] = "raise",
         **options: Any,
     ) -> None:
@@ -45,6 +56,9 @@ class Estimator:
         require_one_of("method", method, METHODS)
         require_one_of("bad_data", bad_data, [None, *IDENTIFIERS])
         require_one_of("on_unobservable", on_unobservable, ["raise", "islands", "restore"])
+        require_one_of("thresholds", thresholds, ["derived", "classical"])
+        if bad_data == "cross_check" and METHODS[method].is_linear:
+            raise InvalidInput(f"cross_check needs SCADA measurements, which method {method} does not use")
         if not isinstance(false_alarm_rate, float) or not 0 < false_alarm_rate < 1:
             raise InvalidInput(f"false_alarm_rate must lie between 0 and 1, not {false_alarm_rate!r}")
         known = [option.name for option in dataclasses.fields(METHODS[method].options_type)]
@@ -53,6 +67,8 @@ class Estimator:
 
         self.network, self.method, self.bad_data = network, method, bad_data
         self._false_alarm_rate, self._on_unobservable = false_alarm_rate, on_unobservable
+        self._classical, self._recover, self._diagnose = thresholds == "classical", recover, diagnose
+        self._remodelled: dict[Any, Estimator] = {}
         self._options = METHODS[method].options_type(**options)
         self._options.check_against(network)
         self._prepared: tuple[Problem, Method, Surveyor] | None = None
@@ -77,9 +93,37 @@ class Estimator:
         return Snapshot(problem, method, surveyor, measurements, state, self._false_alarm_rate, partial)
 
     def _solve(self, snapshot: Snapshot) -> Estimate:
-        identify = IDENTIFIERS[self.bad_data] if self.bad_data else suppressed if snapshot.method.suppresses else None
-        findings = identify(snapshot) if identify else Findings(snapshot.solve((), snapshot.start))
-        return Estimate(snapshot, findings)
+        given, known, diagnoser = snapshot.measurements, None, None
+        if self._diagnose:
+            diagnoser = Diagnoser(snapshot, self._remodel)
+            known, snapshot = diagnoser.run(), diagnoser.snapshot
+        if self.bad_data or (diagnoser and not snapshot.method.suppresses):
+            inquiry = Inquiry(snapshot, self._classical, self._recover, known)
+            IDENTIFIERS[self.bad_data or "largest_residual"](inquiry)
+            findings = inquiry.close()
+        else:
+            findings = (
+                suppressed(snapshot) if snapshot.method.suppresses else Findings(snapshot.solve((), snapshot.start))
+            )
+        if diagnoser:
+            findings.causes[:0] = diagnoser.causes
+            findings.re_estimations += diagnoser.estimates - (known is not None)
+        return Estimate(snapshot, findings, given)
+
+    def _remodel(self, snapshot: Snapshot, table: str, element: int, cells: dict[str, float]) -> Snapshot:
+        """A fault of the model lasts, so the latest alterations stay prepared."""
+        network = snapshot.problem.binding.network
+        key = (network, table, element, *cells.items())
+        if (other := self._remodelled.pop(key, None)) is None:
+            other = copy.copy(self)
+            other.network, other._prepared = network.altered(table, element, cells), None
+        self._remodelled[key] = other
+        if len(self._remodelled) > _REMODELS_KEPT:
+            del self._remodelled[next(iter(self._remodelled))]
+        same_nodes = np.array_equal(network.bus_node, other.network.bus_node)
+        return dataclasses.replace(
+            other._snapshot(snapshot.measurements, None), start=snapshot.start if same_nodes else None
+        )
 
     def _prepare(self, measurements: Measurements) -> tuple[Problem, Method, Surveyor]:
         if not isinstance(measurements, Measurements):

@@ -80,6 +80,7 @@ class Snapshot:
         """The rows that have a value and that the method cannot use."""
         nothing = self.dropped(())
         offered = read(self.problem.binding, self.measurements, nothing).weight > 0
+        offered &= self.problem.binding.rows.origin == code.METER
         return offered & (self.method.readings(self.measurements, nothing).weight == 0)
 
     def _why_unobservable(self, readings: Readings) -> str:

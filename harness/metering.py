@@ -1,6 +1,7 @@
 """Wires the scenario's groups of devices to the grid, and names every device and measurement."""
 
 import fnmatch
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -32,6 +33,7 @@ class Group:
     link: str | None
     buses: Ints
     table: pd.DataFrame  # name, device, the columns of net.measurement that say where, and drift_scale
+    transformers: list[str]  # each channel's name
     first: int  # its first measurement's number among all
 
     @property
@@ -99,9 +101,10 @@ class Metering:
             settings = settings_of(section, PmuSettings, rate_hz=max(round(truth.nominal_hz / 2), 1))
             fleet = PmuFleet(self._env, truth, wiring, self._seed, settings, link)
         columns = ["name", "device", "measurement_type", "element_type", "element", "side", "drift_scale"]
-        self.groups.append(
-            Group(fleet, section.link, buses, table[columns], sum(len(group.table) for group in self.groups))
-        )
+        kinds = np.where(channels.is_current, "ct", "vt")
+        transformers = _names(prefix, channels, kinds)
+        first = sum(len(group.table) for group in self.groups)
+        self.groups.append(Group(fleet, section.link, buses, table[columns], transformers, first))
 
     def measurements(self, patterns: list[str]) -> list[tuple[Group, Ints]]:
         """Those whose name matches, by group."""
@@ -109,6 +112,9 @@ class Metering:
 
     def devices(self, patterns: list[str]) -> list[tuple[Group, Ints]]:
         return self._matching(patterns, "device", [group.fleet.wiring.names for group in self.groups])
+
+    def transformers(self, patterns: list[str]) -> list[tuple[Group, Ints]]:
+        return self._matching(patterns, "transformer", [group.transformers for group in self.groups])
 
     def _matching(self, patterns: list[str], key: str, names: list[list[str]]) -> list[tuple[Group, Ints]]:
         chosen = _matches(patterns, [name for own in names for name in own], key)
@@ -128,7 +134,7 @@ def _matches(patterns: list[str], names: list[str], key: str) -> Bools:
     for pattern in patterns:
         found = [pattern] if pattern in position else [name for name in names if fnmatch.fnmatchcase(name, pattern)]
         if not found:
-            noun = "device" if key == "device" else "measurement"
+            noun = "measurement" if key == "measure" else key
             raise BadKey(key, f"there is no {noun} {pattern[:80]}{suggestion(pattern, names)}")
         chosen[[position[name] for name in found]] = True
     return chosen
@@ -159,10 +165,10 @@ def _measurements(points: pd.DataFrame, prefix: str) -> pd.DataFrame:
         measurement_type=[of_current if is_current else of_voltage for is_current in points.is_current]
     )
     table = table.explode("measurement_type").reset_index(names="point")
-    table["name"] = [
-        "/".join(filter(None, (prefix, kind, str(element), side, _SUFFIXES.get(quantity, quantity))))
-        for kind, element, side, quantity in zip(
-            table.element_type, table.element, table.side, table.measurement_type, strict=True
-        )
-    ]
+    table["name"] = _names(prefix, table, [_SUFFIXES.get(quantity, quantity) for quantity in table.measurement_type])
     return table
+
+
+def _names(prefix: str, places: pd.DataFrame, suffixes: Iterable[str]) -> list[str]:
+    parts = zip(places.element_type, places.element, places.side, suffixes, strict=True)
+    return ["/".join(filter(None, (prefix, kind, str(element), side, suffix))) for kind, element, side, suffix in parts]

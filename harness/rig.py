@@ -3,6 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Collection, Generator, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,19 @@ import simpy
 from devices.links import LinkSettings
 from devices.noise import stream
 from devices.rtu import RtuFleet
-from devices.timebase import NEVER, SECOND, nanoseconds
+from devices.timebase import SECOND, nanoseconds
 from estimators import InvalidInput, Network, place_pmus
 from harness import limits
 from harness.checks.check import Check
 from harness.control.centre import ControlCentre
 from harness.control.task import Task
-from harness.control.topology import Topology
+from harness.control.topology import ParameterFault, Topology
 from harness.events.event import Effect
+from harness.events.switchings import Switchings
 from harness.files.elements import ElementFinder, NoSuchElement, suggestion
 from harness.files.grids import load_grid
 from harness.files.profiles import read_profile
+from harness.files.recordings import fitted_noise
 from harness.metering import Metering, settings_of
 from harness.scenario.equipment import PmuGroup, RtuGroup
 from harness.scenario.estimating import EstimatorSection
@@ -52,10 +55,10 @@ class Rig:
         self.effects: dict[int, Effect] = {}
         self.estimated_taps: dict[str, list[str]] = {}
         self.wants_critical: set[str] = set()
+        self.parameter_faults: list[ParameterFault] = []
         self.checks: list[Check] = []
         self._alterations: dict[int, list[Callable[[], None]]] = defaultdict(list)
-        self._arming = -1  # the number of the event that is being set up
-        self._switchings: list[tuple[int, int, bool, int]] = []
+        self.switchings = Switchings()
 
         self._refuse_endless_runs()
         own_net = self._build_grid()
@@ -67,9 +70,10 @@ class Rig:
                 self.checks.append(check.bound(self))
         self._problems.raise_if_any()
 
-        topology = Topology(own_net, self.layout, self.network)
+        topology = Topology(own_net, self.layout, self.network, self.parameter_faults)
         self.centre = ControlCentre(self.env, self.metering, topology, scenario.concentrator, tasks)
         skew_ms = max((group.skew_ms for group in scenario.rtus), default=0)
+        self.truth.horizon_ns = nanoseconds(scenario.duration_s)
         self.truth.memory_ns = self.centre.longest_age_ns + nanoseconds(skew_ms / 1000) + SECOND
         self.truth.on_switching += [
             group.fleet.notice_switching for group in self.metering.rtus if isinstance(group.fleet, RtuFleet)
@@ -103,13 +107,8 @@ class Rig:
             raise NoSuchElement(". ".join(strays))
         return found
 
-    def alter_grid(self, time_ns: int, alteration: Callable[[], None]) -> None:
-        self._alterations[time_ns].append(alteration)
-
-    def plan_switching(self, contact: int, start_ns: int, end_ns: int, closed: bool) -> None:
-        """Lets the rig refuse a switching that would change nothing."""
-        self._switchings.append((start_ns, contact, closed, self._arming))
-        self._switchings += [(end_ns, contact, not closed, -1)] if end_ns < NEVER else []
+    def alter_grid(self, time_ns: int, alteration: Callable[[], None], first: bool = False) -> None:
+        self._alterations[time_ns].insert(0 if first else len(self._alterations[time_ns]), alteration)
 
     def has_faulty(self, *sections: str) -> bool:
         """If so, a name that seems to be missing may be in the faulty entry, and is not worth a second message."""
@@ -157,6 +156,7 @@ class Rig:
         frequency = Walk(stream(self.seed, "frequency"), 1, section.walk_hz, step_ns)
         try:
             nominal_hz = section.nominal_hz or float(own_net.f_hz)
+            self.network = replace(self.network, frequency_hz=nominal_hz)
             self.truth = TrueGrid(net, self.layout, load, frequency, section.offset_hz, nominal_hz, step_ns)
         except PowerFlowFailed as failure:
             self._problems.add(("grid",), f"at the start {failure}; pandapower.diagnostic can tell why")
@@ -189,6 +189,12 @@ class Rig:
                 buses = self.buses(group.buses)
         if len(buses) + sum(len(other.buses) for other in self.metering.groups) > limits.DEVICES:
             raise BadKey("buses", f"that makes more than the limit of {limits.DEVICES:,} devices")
+        if isinstance(group, PmuGroup) and group.noise_from:
+            with in_key("noise_from"):
+                fitted = fitted_noise(self.scenario._source.folder / group.noise_from)
+            group = group.model_copy(
+                update={key: value for key, value in fitted.items() if key not in group.model_fields_set}
+            )
         self.metering.add(
             group,
             index.get_indexer(buses),
@@ -232,7 +238,7 @@ class Rig:
     def _arm_events(self) -> None:
         scenario, names = self.scenario, set()
         for number, event in self._sound("events", enumerate(scenario.events)):
-            key, self._arming = ("events", number), number
+            key = ("events", number)
             if event.at_s >= scenario.duration_s:
                 self._problems.add(
                     (*key, "at_s"), f"{event.at_s:g} s is not before the run's end at {scenario.duration_s:g} s"
@@ -244,15 +250,13 @@ class Rig:
                 try:
                     self.effects[number] = event.arm(self)
                 except BadKey as error:
-                    if error.key == "element" or not self.has_faulty("rtus", "pmus"):
+                    if error.key in ("element", "bus") or not self.has_faulty("rtus", "pmus"):
                         raise
-        state = self.layout.read_contacts(self.truth.net)
-        for _, contact, closed, number in sorted(self._switchings, key=lambda switching: switching[0]):
-            if state[contact] == closed and number >= 0 and not self.has_faulty("events"):
-                self._problems.add(
-                    ("events", number, "element"), f"it is already {'closed' if closed else 'open'} at that time"
-                )
-            state[contact] = closed
+        if not self.has_faulty("events"):
+            for number, problem in self.switchings.impossible(
+                list(scenario.events), self.layout.read_contacts(self.truth.net)
+            ):
+                self._problems.add(("events", number, "element"), problem)
 
     def _alter(self, time_ns: int) -> Generator[simpy.Event, Any, None]:
         yield self.env.timeout(time_ns)

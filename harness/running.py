@@ -15,10 +15,11 @@ from typing import Any
 
 from devices.timebase import SECOND, nanoseconds
 from harness.control.warm_up import warm_up
+from harness.recording.figures import estimator_figures
 from harness.recording.folder import REPORT, SUMMARY, folder_name, staged
 from harness.recording.recorder import Recorder
 from harness.recording.result import Result
-from harness.recording.tables import FORMAT, MADE, Recording
+from harness.recording.tables import FORMAT, Recording
 from harness.report.page import render_report
 from harness.rig import Rig
 from harness.scenario.loading import ScenarioLike
@@ -76,7 +77,7 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, An
         recorder.finish()
 
     recording = Recording(folder)
-    estimators = _estimator_figures(rig, recording)
+    estimators = {task.name: estimator_figures(task, recording) for task in rig.centre.tasks}
     if not rig.checks:
         problems += [
             f"{name} made no estimate: {figures['first_gap']}"
@@ -102,28 +103,6 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, An
         "estimators": estimators,
         "versions": {name: _version(name) for name in ("gridrig", "pandapower", "numpy", "numba", "simpy")},
     }
-
-
-def _estimator_figures(rig: Rig, recording: Recording) -> dict[str, dict[str, Any]]:
-    figures = {}
-    for task in rig.centre.tasks:
-        due = recording.estimates[recording.estimates.estimator == task.name]
-        made, errors = due[due.outcome.isin(MADE)], due.error_pu.dropna()
-        gaps = due.detail[~due.outcome.isin(["complete", "restored"])]
-        figures[task.name] = {
-            "method": task.section.method,
-            "bad_data": task.section.bad_data,
-            "due": len(due),
-            "made": len(made),
-            "partial": int((made.outcome == "partial").sum()),
-            "first_gap": gaps.iloc[0] if len(gaps) else None if len(due) else "none was due before the end",
-            "median_error_pu": float(errors.median()) if len(errors) else None,
-            "largest_error_pu": float(errors.max()) if len(errors) else None,
-            "alarms": int(((made.bad > 0) | made.consistent.eq(False)).sum()),
-            "false_alarms": int(made.false_alarm.sum()),
-            "compute_ms": 1000 * task.compute_s / max(len(due), 1),
-        }
-    return figures
 
 
 def _version(package: str) -> str:

@@ -1,13 +1,25 @@
-"""What an identification method works on, and what it returns."""
+"""What identification and diagnosis return."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from estimators.arrays import Floats
+import numpy as np
+
+from estimators.arrays import Floats, Ints
 from estimators.bad_data.residuals import Residuals
 from estimators.methods.method import Solution
 from estimators.model.rows import POLAR, POWER, Readings, Rows
-from estimators.snapshot import Snapshot
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    cause: str
+    element: str  # what is at fault: a device, an instrument transformer, a branch, a bus or a measurement
+    device: str  # empty for a fault of the model
+    size: float
+    unit: str
+    score: float  # the evidence, in sigmas
+    measurements: Ints  # positions of those that it spoils
+    alternative: str = ""  # what would explain the data about as well
 
 
 @dataclass(eq=False)
@@ -18,10 +30,12 @@ class Findings:
     residuals: Residuals | None = None  # of the solution, if they were needed on the way
     bad: dict[int, float] = field(default_factory=dict)  # with the score that convicted each
     ambiguous: list[list[int]] = field(default_factory=list)  # one of each group is bad; all stay in use
+    suspects: set[int] = field(default_factory=set)  # all that failed a test on the way
     re_estimations: int = 0
-
-
-Identifier = Callable[[Snapshot], Findings]
+    values: np.ndarray | None = None  # what the estimate used, if any value was recovered or corrected
+    causes: list[Diagnosis] = field(default_factory=list)
+    cosines: dict[str, float] = field(default_factory=dict)
+    cross_check: list[str] = field(default_factory=list)
 
 
 def culprit(rows: Rows, readings: Readings, error: Floats, row: int) -> int:

@@ -5,6 +5,7 @@ The algebra runs on multipliers, lambda = W r with covariance C = W Omega W, whi
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,7 @@ from estimators.errors import NotConverged
 from estimators.methods.gauss_newton import describe_breakdown
 from estimators.methods.method import Solution
 from estimators.model.problem import Point, Problem
-from estimators.model.rows import COMPLEX, Codes
+from estimators.model.rows import COMPLEX, SINGLE, Codes
 from estimators.sparse.ldl import Factor, SingularPivot
 
 # A row whose residual keeps less than this share of its error's variance is critical: errors in it cannot be seen.
@@ -40,16 +41,18 @@ class Detection:
 class Residuals:
     """The statistics of one solution, from one factorisation and its selected inverse."""
 
-    def __init__(self, problem: Problem, solution: Solution) -> None:
+    def __init__(self, problem: Problem, solution: Solution, decoupled: Point | None = None) -> None:
+        """With a `decoupled` point, the statistics are those of its two halves, in which every row stands alone."""
         self.problem, self.solution = problem, solution
-        self.point, self.factor, self._holding = _factored(problem, solution)
+        exact = problem.point(solution.readings, solution.coverage, solution.state) if decoupled is None else decoupled
+        self.point, self.factor, self._holding = _factored(problem, exact, solution.iterations)
         point = self.point
         # One more linear step removes what the iteration left, which a tiny variance would blow up.
         self.residual = point.at.residual - point.change(self.factor.solve(point.gradient()))
         self.multiplier = point.weight * self.residual
         self._inverse = self.factor.selected_inverse()
         self.fitted_variance, with_next, size = problem.gain.row_covariance(point.terminals, point.at, self._inverse)
-        form = problem.binding.rows.form
+        form = problem.binding.rows.form if decoupled is None else np.full(len(self.residual), SINGLE, np.int8)
         # By row: the share of an error's variance that shows in the residual; the chi-square statistic of the row, or
         # of both halves of a complex value; and that statistic's degrees of freedom, 0 where nothing can be tested.
         self.redundancy, self.statistic, self.rank = _statistics(
@@ -61,7 +64,7 @@ class Residuals:
         """The normalised residual's size; for a complex value, the size that is as unlikely as its statistic."""
         score = np.sqrt(self.statistic)
         both = self.rank == 2
-        score[both] = -special.ndtri_exp(-self.statistic[both] / 2 - np.log(2))
+        score[both] = equivalent_sigmas(self.statistic[both], 2)
         return score
 
     @cached_property
@@ -75,6 +78,9 @@ class Residuals:
         freedom = int(np.count_nonzero(point.weight)) - unknowns
         bounds = limits(freedom, int(np.count_nonzero(self.rank)), false_alarm_rate)
         objective = float(self.multiplier @ self.residual)
+        if (leftover := self.solution.approximate_to_pu) is not None:  # the test is of the state that the user gets
+            distance = abs(point.at.residual - self.residual) - leftover * self.problem.binding.row_norm
+            objective += float(point.weight @ np.maximum(distance, 0) ** 2)
         return Detection(objective, freedom, bounds[0], float(self.score.max(initial=0.0)), bounds[1])
 
     def covariance_with(self, by_row: Floats) -> Floats:
@@ -112,10 +118,9 @@ class Residuals:
         return np.maximum(along, 0), np.maximum(across, 0)
 
 
-def _factored(problem: Problem, solution: Solution) -> tuple[Point, Factor, Floats]:
+def _factored(problem: Problem, point: Point, iterations: int) -> tuple[Point, Factor, Floats]:
     """A method that avoids the gain can solve a grid whose gain cannot be factored. The stiffest rows are then tested
     with a wider sigma, which can hide an error in them and cannot invent one."""
-    point = problem.point(solution.readings, solution.coverage, solution.state)
     for finest_pu in (1e-9, 1e-8, 1e-7, 1e-6, 1e-5):
         try:
             return point, *problem.factor(point)
@@ -123,7 +128,12 @@ def _factored(problem: Problem, solution: Solution) -> tuple[Point, Factor, Floa
             reason = describe_breakdown(problem, pivot)
             stiffness = np.maximum(problem.binding.row_norm * abs(point.at.by_current), 1.0)
             point = point._replace(weight=np.minimum(point.weight, (finest_pu * stiffness) ** -2))
-    raise NotConverged(reason, solution.iterations)
+    raise NotConverged(reason, iterations)
+
+
+def equivalent_sigmas(statistic: Any, freedom: int) -> Any:
+    """The normal deviate that is as unlikely as a chi-square statistic of one or two degrees of freedom."""
+    return np.sqrt(statistic) if freedom == 1 else -special.ndtri_exp(-statistic / 2 - np.log(2))
 
 
 @lru_cache(maxsize=1024)

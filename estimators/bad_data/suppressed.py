@@ -6,6 +6,7 @@ import numpy as np
 
 from estimators.bad_data.findings import Findings, culprit
 from estimators.bad_data.residuals import Residuals, limits
+from estimators.bad_data.wild import MOST_WILD, remove_wildest, solve_despite_wild_values
 from estimators.model.rows import METER
 from estimators.snapshot import Snapshot
 
@@ -14,7 +15,15 @@ _TRACE = 1e-9  # of its weight is left to a suspect, so that the gain stays regu
 
 def suppressed(snapshot: Snapshot) -> Findings:
     """Bad is what the other measurements predict well enough to contradict. The state stays the robust one."""
-    problem, solution = snapshot.problem, snapshot.solve((), snapshot.start)
+    wild: dict[int, float] = {}
+    problem, solution = snapshot.problem, solve_despite_wild_values(snapshot, wild)
+    # The first step is plain least squares, which a wild value can throw onto a false root: begin again without it.
+    while len(wild) < MOST_WILD and remove_wildest(
+        snapshot, wild, abs(snapshot.misfit(solution)) * (solution.readings.weight > 0)
+    ):
+        solution = snapshot.solve(wild, None)
+    if wild:
+        solution = replace(solution, readings=snapshot.readings(())[0], coverage=snapshot.coverage(()))
     rows, weight = problem.binding.rows, solution.readings.weight
     limit = limits(0, int(np.count_nonzero(weight)), snapshot.false_alarm_rate)[1]
     residual = problem.point(solution.readings, solution.coverage, solution.state).at.residual

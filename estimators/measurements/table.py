@@ -169,7 +169,10 @@ class Measurements:
                 raise InvalidInput(f"{name} is a Series whose index is not that of the measurements")
             given = given.reindex(self.plan.index)
         try:
-            column = np.array(given, dtype)
+            column = np.array(
+                np.ma.filled(given * 1.0, np.nan) if isinstance(given, np.ma.MaskedArray) else given,
+                dtype,
+            )
             if column.dtype.kind not in "fc":
                 column = column.astype(self.plan.dtype)
         except (TypeError, ValueError) as error:

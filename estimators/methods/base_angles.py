@@ -26,6 +26,10 @@ class Zones:
     @classmethod
     def of(cls, network: Network, zones: Mapping[Hashable, Iterable[int]] | None, angle: BaseAngle) -> "Zones":
         """Buses that no zone lists go by voltage level, and such a zone's name is its kV."""
+        if zones is not None and not (
+            isinstance(zones, Mapping) and all(isinstance(one, Iterable) for one in zones.values())
+        ):
+            raise InvalidInput(f"zones must map each zone's name to a list of buses, not {zones!r}")
         label: list[Hashable] = network.bus_kv.tolist()
         for name, buses in (zones or {}).items():
             listed = list(buses)

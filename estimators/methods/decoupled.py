@@ -15,7 +15,7 @@ from estimators.methods.halves import Halves
 from estimators.methods.method import Method, Options, Solution, require_one_of
 from estimators.model import rows as code
 from estimators.model.channels import AT_SHUNT
-from estimators.model.problem import Problem
+from estimators.model.problem import Point, Problem
 from estimators.model.readings import read
 from estimators.model.rows import Readings
 from estimators.network import Network
@@ -105,9 +105,20 @@ class Decoupled(Method):
         solution = Solution(
             problem.aligned(state, readings, coverage, coverage.synchronised, False), readings, coverage, half_steps[0]
         )
+        solution.approximate_to_pu = 10 * options.tolerance_pu
         solution.by_node["base_angle_degree"] = np.degrees(angle)[self._zones.of_node]
         solution.details["half_steps"] = half_steps
         return solution
+
+    def decoupled_point(self, solution: Solution) -> Point:
+        """The residuals of the last solution in its complex base, with the constant Jacobians."""
+        assert self._halves is not None and self._prepared_for is not None
+        turned = self._turned(solution.readings, self._prepared_for[2])
+        residual = self.problem.point(turned, solution.coverage, solution.state).at.residual
+        return self._halves.point._replace(at=self._halves.point.at._replace(residual=residual))
+
+    def partner_of(self, row: int) -> int:
+        return int(self._partner[row])
 
     def _base_angles(self, weight: Floats) -> Floats:
         """An automatic zone stays at 0 if turning would lose a lone P or Q, or mix very unequal sigmas."""

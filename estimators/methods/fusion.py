@@ -12,6 +12,7 @@ from estimators.methods.method import Method, Solution
 from estimators.methods.wls import WeightedLeastSquares
 from estimators.model.problem import Problem
 from estimators.model.rows import POWER, Readings
+from estimators.model.tableau import least_squares_step
 from estimators.observability.coverage import Coverage, Surveyor
 from estimators.sparse.ldl import SingularPivot
 
@@ -46,7 +47,7 @@ class Fusion(Method):
             # x_S: the prior drops out. G_S is taken without its reference, so that carries no weight.
             for fusions in range(1, self.options.max_iterations + 1):
                 point = problem.point(readings, coverage, state)
-                step = problem.factor(point)[0].solve(point.gradient())
+                step = least_squares_step(problem, point)
                 state = state + step
                 if largest_part(step) < _LINEAR_WITHIN_PU:
                     parts = {"scada_voltage": centre, "phasor_voltage": by_phasors}

@@ -21,6 +21,7 @@ _LEAST_RATE = 0.02
 _DIVERGED_PU = 1e3
 _ROUNDING_PU = 1e-7  # below this, a step that no longer shrinks is rounding error
 _ARC_ABOVE_PU = 0.35
+_OPENED_PU = 1e-3
 _DAMP_AFTER = 8
 # |I| has a kink at zero, where the iteration crawls or zigzags. A short step worth this little of J no longer matters.
 _CRAWL_AFTER, _CRAWL_PU, _NEGLIGIBLE_J = 20, 1e-3, 1e-3
@@ -34,23 +35,18 @@ def iterate(
     state = problem.binding.flat_state() if start is None else start
     state = problem.aligned(state, readings, coverage, coverage.by_voltage if flat else coverage.synchronised, True)
     previous, damping, last_step, path = np.inf if flat else 0.0, 1.0, state, []
+    opening = flat and coverage.opens_apart
     for iteration in range(1, options.max_iterations + 1):
-        opening = flat and iteration == 1 and coverage.opens_apart
         point = problem.point(readings, coverage, state, opening)
-        try:
-            step, least_rate = stepper(point, previous)
-        except SingularPivot as pivot:
-            raise NotConverged(describe_breakdown(problem, pivot), iteration) from None
+        step, least_rate = stepper(point, previous)
         size = largest_part(step)
         if not size < _DIVERGED_PU:
             raise NotConverged("the iteration diverged", iteration)
         if iteration > _DAMP_AFTER:
             overshot = size > 0.5 * previous and np.vdot(step, last_step).real < 0
-            damping = damping / 2 if overshot else min(1.0, 1.25 * damping)
+            damping = damping / 2 if overshot else min(1.0, damping * (1.25 if iteration <= _CRAWL_AFTER else 1.0))
         taken = step if damping == 1.0 else damping * step
         state = _along_arc(state, taken) if size > _ARC_ABOVE_PU and not method.is_linear else state + taken
-        if opening:
-            state = problem.aligned(state, readings, coverage, coverage.synchronised, True)
         path.append(state)
 
         # With steps shrinking at a steady rate, what remains after this one is known without taking another.
@@ -62,7 +58,11 @@ def iterate(
         if done and not opening:
             state = problem.aligned(state, readings, coverage, coverage.synchronised, False)
             return Solution(state, readings, coverage, iteration, path)
-        previous, last_step = (np.inf if opening else size), step
+        previous, last_step = size, step
+        # A current's magnitude or angle has false minima, so it comes in only once the rest has found the flows.
+        if opening and (size < _OPENED_PU or iteration == _DAMP_AFTER):
+            opening, previous = False, np.inf
+            state = problem.aligned(state, readings, coverage, coverage.synchronised, True)
     raise NotConverged(f"the last step was still {size:.2g} pu", options.max_iterations)
 
 
@@ -72,7 +72,7 @@ def describe_breakdown(problem: Problem, pivot: SingularPivot) -> str:
     place = f"bus {network.bus_index[network.node_bus[node]]}" if node < network.nodes else "an estimated tap"
     return (
         f"the gain matrix is singular to working precision at {place}. "
-        'Impedances or std_devs there differ too much in size; method "hachtel" bears more'
+        "Impedances or std_devs there differ too much in size"
     )
 
 

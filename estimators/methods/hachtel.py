@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from estimators.arrays import Complexes, Floats
-from estimators.errors import NotConverged
 from estimators.methods.gauss_newton import iterate, largest_part
 from estimators.methods.method import Method, Options, Solution, require_one_of, require_positive
 from estimators.model import rows as code
@@ -63,10 +62,7 @@ class Hachtel(Method):
             found = None if self._needs_pivoting else self._by_elimination(point, blocks, pull, multiplier)
             if found is None:
                 self._needs_pivoting = True
-                try:
-                    found = Tableau(point, self._exact, blocks).solve(pull)
-                except RuntimeError:
-                    raise NotConverged("the tableau is singular", 0) from None
+                found = Tableau(point, self._exact, blocks).solve(pull)
             change, multiplier = found
             return change, 0.0
 

@@ -7,10 +7,10 @@ import numpy as np
 from estimators.arrays import Bools, Complexes, Floats, Indices, kernel
 from estimators.errors import NotConverged
 from estimators.model import rows as code
-from estimators.model.problem import Problem
+from estimators.model.problem import Point, Problem
 from estimators.model.rows import POWER, VOLTAGE_MAGNITUDE, Codes, Linearisation, Readings
 from estimators.observability.coverage import Coverage
-from estimators.sparse.ldl import Factor, solve_scalar
+from estimators.sparse.ldl import solve_scalar
 
 _LEAST_REACTANCE = 0.1  # as a share of |z|, so that 1/x stays finite on a resistive branch
 _DIVERGED_PU = 10.0
@@ -38,22 +38,21 @@ class Halves:
         terminals, rows, self._pattern = binding.terminals, binding.rows, gain.pattern
         by_angle, by_magnitude = _slopes(problem, base_angle, xb)
 
-        # Both gains fill one block matrix, the angles' in each block's first corner and the magnitudes' in its last.
-        power, nothing = readings.quantity == POWER, np.zeros(len(rows))
-        active = (1 + 0j) * ~rows.reactive
-        blocks = sum(
-            gain.fill(
-                terminals._replace(admittance=slope.astype(complex)),
-                Linearisation(nothing, part * ~power, part * power),
-                readings.weight,
-            )
-            for slope, part in ((by_angle, active), (by_magnitude, -1j * rows.reactive))
+        # One block matrix holds both gains. A state's first part is its angle and its second its magnitude, which
+        # `Problem` takes for a voltage of -j; a row of either half reads its own part of the terminal's "current".
+        power, part = readings.quantity == POWER, np.where(rows.reactive, -1j, 1)
+        self.point = Point(
+            state=np.full(binding.states, -1j),
+            terminals=terminals._replace(
+                admittance=(by_angle + by_magnitude).astype(complex) / 2,
+                conjugate=(by_angle - by_magnitude).astype(complex) / 2,
+            ),
+            at=Linearisation(np.zeros(len(rows)), part * ~power, part * power),
+            weight=readings.weight,
+            coverage=coverage,
+            tied=coverage.synchronised,
         )
-        assert isinstance(blocks, np.ndarray)
-        blocks[gain.diagonal[coverage.dark], ::3] += 1.0
-        held = gain.diagonal[coverage.reference[~coverage.synchronised]]
-        blocks[held, 0] = 2 * blocks[held, 0] + 1.0
-        factor = Factor.overwriting(gain.pattern, blocks).blocks
+        factor = problem.factor(self.point)[0].blocks
 
         self._halves = []
         for side, slope, corner in ((~rows.reactive, by_angle, 0), (rows.reactive, by_magnitude, 3)):

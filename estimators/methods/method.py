@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, ClassVar
 
 from estimators.arrays import Bools, Complexes, Floats
@@ -33,7 +34,8 @@ class Options:
 
     def __post_init__(self) -> None:
         require_positive("tolerance_pu", self.tolerance_pu)
-        require_positive("max_iterations", self.max_iterations)
+        if not isinstance(self.max_iterations, Integral) or self.max_iterations < 1:
+            raise InvalidInput(f"max_iterations must be a whole number from 1, not {self.max_iterations!r}")
 
     def check_against(self, network: Network) -> None:
         """Refuse options that name what the network lacks."""
@@ -54,7 +56,7 @@ class TapOptions(Options):
         require_positive("tap_std_dev", self.tap_std_dev)
 
     def tap_choice(self, network: Network) -> TapChoice | None:
-        if self.taps == ():
+        if isinstance(self.taps, tuple) and not self.taps:
             return None
         return TapChoice.of(network, self.taps, self.tap_std_dev, self.complex_taps) or None
 
@@ -66,6 +68,8 @@ class Solution:
     coverage: Coverage
     iterations: int
     path: list[Complexes] = field(default_factory=list)  # the state after each step
+    # Set by a method whose answer is not the least-squares state, and may lie far from it: how closely it converged.
+    approximate_to_pu: float | None = None
     prior: Floats | None = None  # diagonal blocks that add to the gain
     by_row: dict[str, Floats] = field(default_factory=dict)  # further columns for the table of measurements
     by_node: dict[str, Any] = field(default_factory=dict)  # and for that of buses

@@ -15,6 +15,7 @@ from estimators.methods.method import Method, Solution, TapOptions, require_one_
 from estimators.model import rows as code
 from estimators.model.problem import Point, Problem
 from estimators.model.rows import COMPLEX, Codes, Readings
+from estimators.model.tableau import least_squares_step
 from estimators.observability.coverage import Coverage
 
 
@@ -65,7 +66,7 @@ class Shgm(Method):
             )
             steps.append(share)
             point = point._replace(weight=point.weight * share)
-            return self.problem.factor(point)[0].solve(point.gradient()), 1.0
+            return least_squares_step(self.problem, point), 1.0
 
         solution = iterate(self, readings, coverage, start, step)
         solution.by_row = {**columns, "robust_weight": np.where(readings.weight > 0, steps[-1], np.nan)}

@@ -9,8 +9,9 @@ from estimators.methods.gauss_newton import iterate, largest_part
 from estimators.methods.method import Method, Options, Solution, TapOptions
 from estimators.model.problem import Point, Problem
 from estimators.model.rows import Readings
+from estimators.model.tableau import pivoted_step
 from estimators.observability.coverage import Coverage
-from estimators.sparse.ldl import Factor
+from estimators.sparse.ldl import Factor, SingularPivot
 
 _REUSE_BELOW_PU = 0.02  # after a larger step the gain has changed too much
 _FIRST_REUSED_STEP_PU = 0.1
@@ -49,7 +50,11 @@ class WeightedLeastSquares(Method):
             step = turn * self._kept.factor.solve(gradient * turn.conj())
             if largest_part(step) < (_SLOW * previous or _FIRST_REUSED_STEP_PU):
                 return step, self._drift
-        factor = self.problem.factor(point)[0]
+        try:
+            factor = self.problem.factor(point)[0]
+        except SingularPivot:
+            self._kept = None
+            return pivoted_step(point), 0.0
         self._kept, self._drift = _Kept(factor, point.state, point.weight, point.coverage), 0.0
         self.factorisations += 1
         return factor.solve(gradient), 0.0

@@ -40,6 +40,7 @@ class Binding:
     terminals: Terminals
     terminal_kind: Ints
     terminal_place: Ints
+    terminal_sign: Floats
     taps: TapTerms | None
 
     @property
@@ -56,6 +57,16 @@ class Binding:
         squares = np.add.reduceat(abs(self.terminals.admittance) ** 2, self.terminals.entry_start[:-1].astype(int))
         return np.sqrt(squares)[self.rows.terminal]
 
+    @cached_property
+    def replaces(self) -> Ints:
+        """By row: the automatic zero injection that gives way while this meter has a value; -1 for none."""
+        rows, zero_row = self.rows, np.full(self.states, -1)
+        if self.plan.zero_injection is None:
+            first = np.flatnonzero((rows.origin == code.ZERO_INJECTION) & (rows.form == code.COMPLEX))
+            zero_row[self.row_node[first]] = first
+        metered = (rows.origin == code.METER) & (self.terminal_kind[rows.terminal] == AT_INJECTION)
+        return np.where(metered, zero_row[self.row_node], -1)
+
     def terminals_at(self, state: Complexes) -> Terminals:
         return self.taps.applied(self.terminals, state) if self.taps else self.terminals
 
@@ -66,7 +77,7 @@ class Binding:
 def bind(network: Network, plan: Plan, taps: TapChoice | None = None, pseudo: bool = False) -> Binding:
     """With `pseudo`, the grid's load data gets rows too, which restoration can switch on."""
     channels = find_channels(network, plan)
-    parts = [_meter_rows(plan, channels), *_zero_injection_rows(network, plan, channels)]
+    parts = [_meter_rows(plan, channels), *_zero_injection_rows(network, plan)]
     parts += _pseudo_rows(network) if pseudo else []
     parts += _tap_rows(network, taps) if taps else []
     draft = pd.concat(parts, ignore_index=True)
@@ -92,7 +103,8 @@ def bind(network: Network, plan: Plan, taps: TapChoice | None = None, pseudo: bo
         assumed_value=draft.value.to_numpy(float),
         assumed_sigma=draft.sigma.to_numpy(float),
     )
-    return Binding(network, plan, channels, rows, terminals, first.kind.to_numpy(), first.place.to_numpy(), tap_terms)
+    kind, place, sign = (first[name].to_numpy() for name in ("kind", "place", "sign"))
+    return Binding(network, plan, channels, rows, terminals, kind, place, sign, tap_terms)
 
 
 def _draft(place: Ints, **columns: object) -> pd.DataFrame:
@@ -124,9 +136,9 @@ def _meter_rows(plan: Plan, channels: Channels) -> pd.DataFrame:
     )
 
 
-def _zero_injection_rows(network: Network, plan: Plan, channels: Channels) -> list[pd.DataFrame]:
+def _zero_injection_rows(network: Network, plan: Plan) -> list[pd.DataFrame]:
     """I = 0 rather than S = 0: it is linear, so it serves `linear` too, and V = 0 does not satisfy it."""
-    nodes = np.flatnonzero(_zero_injection_nodes(network, plan, channels))
+    nodes = np.flatnonzero(_zero_injection_nodes(network, plan))
     common = {"kind": AT_INJECTION, "quantity": code.CURRENT, "origin": code.ZERO_INJECTION}
     return [
         _draft(nodes, form=code.COMPLEX, reactive=False, **common),
@@ -134,10 +146,9 @@ def _zero_injection_rows(network: Network, plan: Plan, channels: Channels) -> li
     ]
 
 
-def _zero_injection_nodes(network: Network, plan: Plan, channels: Channels) -> Bools:
+def _zero_injection_nodes(network: Network, plan: Plan) -> Bools:
     if plan.zero_injection is None:
-        measured = channels.place[(channels.kind == AT_INJECTION) & (channels.leader >= 0)]
-        return (network.sum_by_node(network.bus_sources) == 0) & ~np.isin(np.arange(network.nodes), measured)
+        return network.sum_by_node(network.bus_sources) == 0
     if unknown := [bus for bus in plan.zero_injection if bus not in network.bus_index]:
         raise InvalidInput(f"zero_injection names bus {some(unknown)}, which the grid does not have")
     listed = network.bus_index.isin(plan.zero_injection)

@@ -14,6 +14,7 @@ from estimators.network.model import BRANCH_SIDES, Network
 
 # Kinds of terminal. The place of an AT_END terminal is a branch end; that of the others is a state.
 AT_STATE, AT_END, AT_INJECTION, AT_SHUNT = range(4)
+END_IS_OPEN, BUS_IS_DEAD = "its branch end is open", "its bus is dead"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,8 @@ def find_channels(network: Network, plan: Plan) -> Channels:
     channels.shunt[channels.kind <= AT_END] = 0
 
     _reject(channels, np.flatnonzero(held)[~attachments.in_service[attachment[held]]], "its element is out of service")
-    _reject(channels, (channels.kind == AT_END) & (np.append(network.ends.edge, -1)[end] < 0), "its branch end is open")
-    _reject(channels, node < 0, "its bus is dead")
+    _reject(channels, (channels.kind == AT_END) & (np.append(network.ends.edge, -1)[end] < 0), END_IS_OPEN)
+    _reject(channels, node < 0, BUS_IS_DEAD)
 
     fused = np.bincount(network.bus_node + 1)[node + 1] > 1
     hidden = np.isin(bus, attachments.bus[attachments.injects & ~attachments.in_res_bus]) & plan.include_shunts

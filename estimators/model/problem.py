@@ -48,7 +48,7 @@ class Problem:
         return Gain(self.binding.terminals, self.binding.states)
 
     def point(self, readings: Readings, coverage: Coverage, state: Complexes, opening: bool = False) -> Point:
-        """`readings` must weigh only the usable rows. The `opening` step leaves out those that a flat start cannot
+        """`readings` must weigh only the usable rows. An `opening` step leaves out those that a flat start cannot
         use."""
         terminals = self.binding.terminals_at(state)
         at = kernels.linearise(terminals, readings, state)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators.arrays import Bools, Complexes, Floats, kernel
+from estimators.arrays import Bools, Complexes, Floats, Ints, kernel
 from estimators.measurements import Measurements
 from estimators.model.binding import Binding
 from estimators.model.rows import (
@@ -18,7 +18,7 @@ from estimators.model.rows import (
     Readings,
 )
 
-# A zero injection is held this much tighter than the flows around it: tight enough that J keeps its chi-square law,
+# A zero injection is held this much tighter than the measured flows: tight enough that J keeps its chi-square law,
 # loose enough that the gain stays well conditioned. It never holds a voltage tighter than the floor, in pu.
 _ZERO_SHARE, _ZERO_FLOOR = 0.03, 1e-9
 
@@ -28,7 +28,7 @@ def read(binding: Binding, measurements: Measurements, dropped: Bools, whole_pha
     rows, gather = binding.rows, binding.rows.gather
     values = measurements.values.astype(complex)
     meters = (values, measurements.std_dev, measurements.std_dev_across, gather.indptr, gather.indices, gather.data)
-    assumed = (rows.origin, rows.assumed_value, rows.assumed_sigma, binding.row_norm)
+    assumed = (rows.origin, rows.assumed_value, rows.assumed_sigma, binding.row_norm, binding.replaces)
     return Readings(*_read(*meters, rows.form, rows.quantity, rows.direction, *assumed, dropped, whole_phasors))
 
 
@@ -47,6 +47,7 @@ def _read(
     assumed_value: Floats,
     assumed_sigma: Floats,
     row_norm: Floats,
+    replaces: Ints,
     dropped: Bools,
     whole_phasors: bool,
 ) -> tuple[Codes, Complexes, Floats, Floats]:
@@ -54,9 +55,9 @@ def _read(
     count = len(form)
     quantity, direction = plain_quantity.copy(), plain_direction.copy()
     value, weight = np.zeros(count), np.zeros(count)
-    flow_weight, flows = 0.0, 0
+    flow_weight, flows, replaced = 0.0, 0, np.zeros(count, np.bool_)
     for r in range(count):
-        if origin[r] != METER or dropped[r]:
+        if origin[r] != METER or (dropped[r] and replaces[r] < 0):
             continue
         is_across = form[r] == SECOND and form[r - 1] == COMPLEX
         z, variance = 0j, 0.0
@@ -64,6 +65,11 @@ def _read(
             z += values[source[p]] * scale[p]
             variance += ((across[source[p]] if is_across else along[source[p]]) * scale[p]) ** 2
         if np.isnan(z.real + z.imag):
+            continue
+        # Even a meter that goes unused speaks against a zero injection, if it reads something.
+        if replaces[r] >= 0 and (not dropped[r] or (abs(z) ** 2 > 9 * variance and plain_quantity[r] < VOLTAGE_ANGLE)):
+            replaced[replaces[r]] = replaced[replaces[r] + 1] = True
+        if dropped[r]:
             continue
         value[r], weight[r] = z.real, 1.0 / variance
         if is_across:
@@ -85,7 +91,7 @@ def _read(
     zero_sigma = _ZERO_SHARE * np.sqrt(flows / flow_weight) if flows else 1e-4
     for r in range(count):
         if origin[r] == ZERO_INJECTION and not dropped[r]:
-            weight[r] = 1.0 / max(zero_sigma, _ZERO_FLOOR * row_norm[r]) ** 2
+            weight[r] = 0.0 if replaced[r] else 1.0 / max(zero_sigma, _ZERO_FLOOR * row_norm[r]) ** 2
         elif origin[r] != METER and not dropped[r]:
             value[r], weight[r] = assumed_value[r], 1.0 / assumed_sigma[r] ** 2
         elif whole_phasors and form[r] == POLAR and quantity[r] > POWER:

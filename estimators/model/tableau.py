@@ -12,8 +12,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from estimators.arrays import Bools, Complexes, Floats
+from estimators.errors import NotConverged
 from estimators.model import kernels
-from estimators.model.problem import Point
+from estimators.model.problem import Point, Problem
+from estimators.sparse.ldl import SingularPivot
 
 
 class Tableau:
@@ -47,7 +49,12 @@ class Tableau:
         right_side = np.zeros(self.matrix.shape[0])
         right_side[: 2 * states] = -np.concatenate([pull.real, pull.imag]) / self._scale
         right_side[2 * states : 2 * states + len(rows)] = row_scale * self._point.at.residual[rows]
-        factor = splu(self.matrix)
+        try:
+            factor = splu(self.matrix)
+        except RuntimeError:
+            raise NotConverged(
+                "the equations are singular: at this state the measurements do not fix every voltage", 0
+            ) from None
         solution = factor.solve(right_side)
         solution += factor.solve(right_side - self.matrix @ solution)
         multiplier = np.zeros(len(self._point.weight))
@@ -67,3 +74,15 @@ def condition_number(matrix: sparse.csc_array) -> float:
         return float("inf")
     inverse = LinearOperator(matrix.shape, matvec=factor.solve, rmatvec=factor.solve, dtype=float)
     return float(abs(matrix).sum(axis=0).max() * onenormest(inverse, t=1))  # t=1 draws no random numbers
+
+
+def pivoted_step(point: Point) -> Complexes:
+    """The least-squares step where the gain is too ill-conditioned to factor."""
+    return Tableau(point, np.zeros(len(point.weight), bool), None).solve(np.zeros_like(point.state))[0]
+
+
+def least_squares_step(problem: Problem, point: Point) -> Complexes:
+    try:
+        return problem.factor(point)[0].solve(point.gradient())
+    except SingularPivot:
+        return pivoted_step(point)

@@ -65,6 +65,14 @@ def _own_power(name: str, table: pd.DataFrame) -> tuple[Floats | float, Floats |
         return table.p_mw.to_numpy(float) * scaling, table.q_mvar.to_numpy(float) * scaling
     if name == "gen":
         return np.where(table.slack.to_numpy(bool), np.nan, table.p_mw.to_numpy(float) * scaling), np.nan
+    if name == "motor":
+        active = (table.pn_mech_mw / table.efficiency_percent * table.loading_percent).to_numpy(float) * scaling
+        return active, active * np.tan(np.arccos(table.cos_phi.to_numpy(float)))
+    if name.startswith("asymmetric"):
+        active, reactive = (
+            table[[form.format(phase) for phase in "abc"]].sum(axis=1) for form in ("p_{}_mw", "q_{}_mvar")
+        )
+        return active.to_numpy(float) * scaling, reactive.to_numpy(float) * scaling
     if name == "ward":
         return table.ps_mw.to_numpy(float), table.qs_mvar.to_numpy(float)
     return np.nan, np.nan

@@ -10,9 +10,9 @@ from scipy.sparse.linalg import spsolve
 
 from estimators.arrays import Bools, Floats, Ints
 from estimators.errors import InvalidInput, some
-from estimators.network.elements import read_attachments, read_ratios, read_schedule
+from estimators.network.elements import CONSUMERS, GENERATORS, read_attachments, read_ratios, read_schedule
 from estimators.network.model import BRANCH_SIDES, BranchEnds, Graph, Network
-from estimators.network.pandapower_case import Case, read_case
+from estimators.network.pandapower_case import Case, private_copy, read_case
 
 
 def build_network(net: Any) -> Network:
@@ -32,7 +32,11 @@ def build_network(net: Any) -> Network:
     island, angle, slack = _islands(graph, case.shift[case.closed], case.slack_angle[vertex_point], net, bus_node)
     angle = _relaxed(angle, graph, case.shift[case.closed], np.abs(case.admittance[case.closed, 0, 1]), slack)
     attachments = read_attachments(net, case.element_shunt, bus_live)
+    if len(broken := attachments.index[~np.isfinite(attachments.admittance)]):
+        raise InvalidInput(f"the power of {some(f'{table} {element}' for table, element in broken)} is missing")
     return Network(
+        source=private_copy(net),
+        frequency_hz=float(net.f_hz),
         base_mva=float(net.sn_mva),
         bus_index=net.bus.index.copy(),
         bus_kv=net.bus.vn_kv.to_numpy(float, copy=True),
@@ -60,7 +64,7 @@ def _validate(net: Any) -> None:
     for name, table in grid.items():
         if not isinstance(table, pd.DataFrame) or table.empty or name.startswith(("res_", "_")):
             continue
-        if name in ("bus", *BRANCH_SIDES) and not table.index.is_unique:
+        if name in ("bus", *BRANCH_SIDES, *CONSUMERS, *GENERATORS) and not table.index.is_unique:
             raise InvalidInput(f"the {name} table repeats index {some(table.index[table.index.duplicated()])}")
         for column in table.columns.intersection(["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]):
             if len(stray := table[column][~table[column].isin(grid.bus.index)]):

@@ -1,6 +1,7 @@
 """A grid in one switching state, as nodes and admittance rows in per unit."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +19,13 @@ BRANCH_SIDES = {
     "impedance": {"from": "from_bus", "to": "to_bus"},
     "switch": {"from": "bus", "to": "element"},  # only bus-bus switches that have an impedance
 }
+# The columns that are proportional to a branch's series impedance.
+IMPEDANCE_COLUMNS = {"line": ("r_ohm_per_km", "x_ohm_per_km"), "trafo": ("vkr_percent", "vk_percent")}
 SET_POINT_SIGMA_PU = 0.02  # how well a generator holds its scheduled voltage
+
+
+def breaker_column(table: str) -> str:
+    return "closed" if table == "switch" else "in_service"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +92,9 @@ class Network:
     are eliminated exactly, so every state belongs to a bus that the user knows.
     """
 
+    source: Any  # a private copy of the pandapower tables
     base_mva: float
+    frequency_hz: float
     bus_index: pd.Index
     bus_kv: Floats
     bus_node: Ints  # -1 where dead
@@ -105,6 +114,14 @@ class Network:
         from estimators.network.from_pandapower import build_network  # pandapower takes seconds to import
 
         return build_network(net)
+
+    def altered(self, table: str, element: int, cells: dict[str, float]) -> "Network":
+        """The same grid with some cells of one element changed."""
+        net = copy.copy(self.source)
+        net[table] = net[table].copy()
+        for column, value in cells.items():
+            net[table].at[element, column] = value
+        return replace(self.from_pandapower(net), frequency_hz=self.frequency_hz)
 
     @property
     def nodes(self) -> int:

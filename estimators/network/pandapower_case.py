@@ -44,7 +44,7 @@ def read_case(net: Any) -> Case:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            work = _scratch_copy(net)
+            work = private_copy(net)
             ppc = _convert(work)
             element_shunt = {table: _element_shunt(work, table) for table in _SHUNT_TABLES}
     except Exception as error:  # pandapower signals bad data with anything from UserWarning to IndexError
@@ -81,7 +81,7 @@ def read_case(net: Any) -> Case:
     )
 
 
-def _scratch_copy(net: Any) -> Any:
+def private_copy(net: Any) -> Any:
     """The conversion writes into the net and its tables. Empty ones are copied too, since it can add rows to them."""
     work = copy.copy(net)
     for name, table in net.items():

@@ -15,7 +15,6 @@ from estimators.model.readings import read
 from estimators.network import Network
 from estimators.observability import audit, restoration
 from estimators.observability.coverage import Surveyor
-from estimators.observability.sites import informative
 from estimators.observability.spread import Spread, spread_of
 from estimators.observability.subproblem import Subproblem
 
@@ -41,11 +40,7 @@ class Observability:
         self._surveyor, self._measurements = surveyor, measurements
         binding = surveyor.binding
         self._network, self._coverage = binding.network, surveyor.coverage(readings)
-        # A current phasor stands for a flow only in a grid whose voltages have an angle on the same clock.
-        grid = self._network.node_island
-        clocked = np.isin(grid, grid[self._coverage.reference[self._coverage.by_voltage]])
-        current = (readings.quantity == code.CURRENT) & (binding.rows.origin == code.METER)
-        counted = informative(readings, surveyor.row_site) & (~current | clocked.take(binding.row_node, mode="clip"))
+        counted = self._coverage.counted
         self.active, self.reactive = Subproblem(surveyor, counted, False), Subproblem(surveyor, counted, True)
 
     @property

@@ -9,6 +9,7 @@ from estimators.arrays import Bools, Indices, Ints, kernel
 from estimators.errors import Unobservable
 from estimators.model import rows as code
 from estimators.model.binding import Binding
+from estimators.model.channels import AT_STATE
 from estimators.model.rows import Readings
 from estimators.network import Network
 from estimators.observability.sites import Sites, informative
@@ -26,6 +27,7 @@ class Coverage:
     usable: Bools  # by row
     opening: Bools  # the usable rows that mean something at a flat start
     anchors: Ints  # the rows that tell each synchronised island's angle
+    counted: Bools  # the rows that inform the active or the reactive problem
     pseudo: Bools  # the pseudo-measurements that restoration added
 
     @cached_property
@@ -79,6 +81,13 @@ class Surveyor:
         current_angle = ((readings.quantity == code.CURRENT) & (rows.origin == code.METER)) | (
             readings.quantity == code.CURRENT_ANGLE
         )
+        # A current phasor stands for a flow only in a grid whose voltages have an angle on the same clock.
+        if (counted & current_angle).any():
+            grid = network.node_island.take(self.binding.row_node, mode="clip")
+            voltage_angle = counted & ~rows.reactive & (self.binding.terminal_kind[rows.terminal] == AT_STATE)
+            counted &= (
+                ~current_angle | (np.bincount(grid[voltage_angle], minlength=len(network.island_slack)) > 0)[grid]
+            )
         pseudo = self._restore(counted) if self._pseudo.any() else self._pseudo
         label, tied = self._settle((counted & ~self._pseudo) | pseudo, current_angle)
 
@@ -101,7 +110,9 @@ class Surveyor:
         synchronised = np.bincount(row_island[anchors], minlength=len(reference)) > 0
         lone = (readings.quantity == code.CURRENT_MAGNITUDE) | (readings.quantity == code.CURRENT_ANGLE)
         opening = usable & ~lone & (row_tied | ~current_angle)
-        return Coverage(network, island, reference, by_voltage, synchronised, usable, opening, anchors, pseudo & usable)
+        return Coverage(
+            network, island, reference, by_voltage, synchronised, usable, opening, anchors, counted, pseudo & usable
+        )
 
     def _settle(self, counted: Bools, current_angle: Bools) -> tuple[Ints, Bools]:
         """Each node's island in both problems together, and whether a voltage angle ties it to the clock.

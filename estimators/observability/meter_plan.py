@@ -1,11 +1,13 @@
 """Designs a SCADA plan: enough meters around every bus, and no critical measurement or set. Lean, but not minimal."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from estimators.arrays import Bools, Ints
-from estimators.errors import InvalidInput
+from estimators.errors import InvalidInput, some
 from estimators.network import Network
 from estimators.observability.modular import Gram, incidence, proportional_rows
 from estimators.observability.sites import Sites
@@ -36,7 +38,13 @@ def place_meters(network: Network, redundancy: int = 1) -> pd.DataFrame:
     taken[np.unique(offered, return_index=True)[1]] = True
     taken &= needed[offered]
     involves = touches[offered]
-    _reach_counts(involves, taken, touches[given[: passive.sum()]].sum(axis=0), 2 * redundancy + 1, network.nodes)
+    short = _reach_counts(
+        involves, taken, touches[given[: passive.sum()]].sum(axis=0), 2 * redundancy + 1, network.nodes
+    )
+    if short.any():
+        warnings.warn(
+            f"bus {some(network.buses_of(short))} has too few branches for a redundancy of {redundancy}", stacklevel=2
+        )
     _remove_weak_spots(sites, offered, given, involves, taken)
 
     busbars = np.flatnonzero(
@@ -55,8 +63,8 @@ def place_meters(network: Network, redundancy: int = 1) -> pd.DataFrame:
     return table[["measurement_type", "element_type", "element", "side", "bus"]]
 
 
-def _reach_counts(involves: sparse.csr_array, taken: Bools, free: Ints, target: int, nodes: int) -> None:
-    """Bus by bus, add the meter that helps the most buses still short."""
+def _reach_counts(involves: sparse.csr_array, taken: Bools, free: Ints, target: int, nodes: int) -> Bools:
+    """Bus by bus, add the meter that helps the most buses still short. Returns the nodes that stay so."""
     short = np.where(np.arange(involves.shape[1]) < nodes, target - free - involves.T @ taken.astype(int), 0)
     around = involves.tocsc()
     for node in range(nodes):
@@ -66,6 +74,7 @@ def _reach_counts(involves: sparse.csr_array, taken: Bools, free: Ints, target: 
             options.remove(best)
             taken[best] = True
             short[_entries(involves, best)] -= 1
+    return short[:nodes] > 0
 
 
 def _remove_weak_spots(sites: Sites, offered: Ints, given: Ints, involves: sparse.csr_array, taken: Bools) -> None:

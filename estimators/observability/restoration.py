@@ -51,9 +51,8 @@ def restore(plan: "Observability", candidates: Measurements | None) -> Restorati
 
     names = [f"pseudo/{label}" for label in added.index]
     assumed = plan._surveyor.binding
-    zero = network.buses_of(
-        np.isin(np.arange(network.nodes), assumed.row_node[assumed.rows.origin == code.ZERO_INJECTION])
-    )
+    certain = plan.active._rows[assumed.rows.origin[plan.active._rows] == code.ZERO_INJECTION]
+    zero = network.buses_of(np.isin(np.arange(network.nodes), assumed.row_node[certain]))
     table = pd.concat([part for part in (given.to_table(), added.set_axis(names)) if len(part)] or [added])
     whole = Measurements.from_table(table, given.plan.include_shunts, zero_injection=zero)
     surveyor = Surveyor(bind(network, whole.plan))

@@ -117,7 +117,11 @@ class Subproblem:
         return Gram(self._sites, np.concatenate([self._row_site, np.flatnonzero(self._sites.inner)]))
 
     def _labels(self, positions: Ints) -> list[Hashable]:
-        return self._binding.plan.index[self._binding.rows.sources(self._rows[positions])].tolist()
+        """A current's magnitude and angle count only together, so they are listed together."""
+        rows, own = self._binding.rows, self._rows[positions]
+        halves = own[np.isin(rows.quantity[own], (code.CURRENT_MAGNITUDE, code.CURRENT_ANGLE))]
+        others = halves + np.where(rows.form[halves] == code.POLAR, 1, -1)
+        return self._binding.plan.index[rows.sources(np.append(own, others))].tolist()
 
     def _first_labels(self, which: Bools) -> list[Hashable]:
         gather = self._binding.rows.gather

@@ -7,19 +7,23 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import Complexes, Ints
-from estimators.bad_data.findings import Findings
+from estimators.bad_data.findings import Diagnosis, Findings
 from estimators.bad_data.residuals import Detection, Residuals
+from estimators.causes.hypothesis import NO_MEASUREMENTS
+from estimators.measurements import Measurements
 from estimators.model.rows import ZERO_INJECTION
 from estimators.model.tableau import Tableau, condition_number
 from estimators.results import grid_tables, measurement_table, notes
+from estimators.results.diagnoses import Identification, all_diagnoses, diagnosis_table
 from estimators.snapshot import Snapshot
 
 
 class Estimate:
     """The state found from one snapshot. Everything but `voltage` is worked out on first use."""
 
-    def __init__(self, snapshot: Snapshot, findings: Findings) -> None:
-        self._snapshot, self._findings = snapshot, findings
+    def __init__(self, snapshot: Snapshot, findings: Findings, given: Measurements) -> None:
+        """The snapshot's values and network are the `given` ones after any diagnosed fault was undone."""
+        self._snapshot, self._findings, self._given = snapshot, findings, given
         self._solution, self._network = findings.solution, snapshot.problem.binding.network
 
     @cached_property
@@ -65,12 +69,24 @@ class Estimate:
     def measurements(self) -> pd.DataFrame:
         """Indexed like the measurements: status (used, bad, rejected), reason, fitted value and residuals."""
         self._warn_once()
-        return measurement_table.measurements(self._snapshot, self._findings, self._residuals)
+        return measurement_table.measurements(self._given, self._snapshot, self._findings, self._residuals)
 
     @cached_property
     def zero_injections(self) -> pd.DataFrame:
         """The buses taken to inject nothing, and how well that fits."""
         return measurement_table.zero_injections(self._snapshot, self._findings, self._residuals)
+
+    @cached_property
+    def diagnoses(self) -> pd.DataFrame:
+        """Each fault that was found: cause, element, device, size and unit, and the measurements that it spoils."""
+        return diagnosis_table(self._diagnoses, self._given.plan.index)
+
+    @cached_property
+    def identification(self) -> Identification:
+        """How the search for bad data went."""
+        findings = self._findings
+        suspects = self._given.plan.index[self._suspect_positions].tolist()
+        return Identification(findings.re_estimations, suspects, findings.cosines, findings.cross_check)
 
     @cached_property
     def notes(self) -> list[str]:
@@ -90,14 +106,34 @@ class Estimate:
     def _residuals(self) -> Residuals:
         return self._findings.residuals or Residuals(self._snapshot.problem, self._solution)
 
-    @property
+    @cached_property
+    def _diagnoses(self) -> list[Diagnosis]:
+        return all_diagnoses(self._snapshot, self._findings, self._residuals)
+
+    @cached_property
+    def _corrected_positions(self) -> Ints:
+        return np.unique(np.concatenate([NO_MEASUREMENTS, *(cause.measurements for cause in self._findings.causes)]))
+
+    @cached_property
     def _bad_positions(self) -> Ints:
-        return self._snapshot.problem.binding.rows.sources(list(self._findings.bad))
+        if not (self._findings.bad or self._findings.causes):
+            return NO_MEASUREMENTS
+        return np.union1d(
+            self._snapshot.problem.binding.rows.sources(list(self._findings.bad)), self._corrected_positions
+        )
+
+    @property
+    def _suspect_positions(self) -> Ints:
+        return np.union1d(
+            self._snapshot.problem.binding.rows.sources(list(self._findings.suspects)), self._bad_positions
+        )
 
     @property
     def _used_count(self) -> int:
-        rows = self._snapshot.problem.binding.rows
-        return int(rows.meters @ (self._solution.readings.weight > 0))
+        rows, in_use = self._snapshot.problem.binding.rows, self._solution.readings.weight > 0
+        if not self._findings.causes:
+            return int(rows.meters @ in_use)
+        return len(np.setdiff1d(rows.gather[np.flatnonzero(in_use)].indices, self._corrected_positions))
 
     @cached_property
     def _voltage_columns(self) -> dict[str, np.ndarray]:

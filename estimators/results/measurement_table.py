@@ -7,13 +7,14 @@ from estimators.arrays import Floats, Ints
 from estimators.bad_data.findings import Findings
 from estimators.bad_data.residuals import Residuals
 from estimators.errors import some
+from estimators.measurements import Measurements
 from estimators.model import rows as code
 from estimators.model.binding import Binding
 from estimators.snapshot import Snapshot
 
 
-def measurements(snapshot: Snapshot, findings: Findings, residuals: Residuals) -> pd.DataFrame:
-    given, binding = snapshot.measurements, snapshot.problem.binding
+def measurements(given: Measurements, snapshot: Snapshot, findings: Findings, residuals: Residuals) -> pd.DataFrame:
+    binding = snapshot.problem.binding
     plan, row = given.plan, _first_rows(binding)
     status, reason = _statuses(snapshot, findings, row)
     fitted = fitted_values(snapshot, residuals)
@@ -26,13 +27,23 @@ def measurements(snapshot: Snapshot, findings: Findings, residuals: Residuals) -
     score = np.where(testable, _by_measurement(residuals.score, row), np.nan)
     for convicted, value in findings.bad.items():
         score[row == convicted] = value
+    for cause in findings.causes:
+        own = cause.measurements
+        status[own], reason[own], score[own] = "bad", f"{cause.cause} of {cause.element}", cause.score
+    in_use = snapshot.measurements.values if findings.values is None else findings.values
+    redundancy = np.where(
+        binding.rows.form == code.COMPLEX,
+        (residuals.redundancy + np.roll(residuals.redundancy, -1)) / 2,
+        residuals.redundancy,
+    )
     columns = {
         "status": status,
         "reason": reason,
         "estimate": fitted,
         "residual": residual,
         "normalised_residual": np.where(plan.is_complex, score, np.copysign(score, residual.real)),
-        "redundancy": np.where(status == "used", _by_measurement(residuals.redundancy, row), np.nan),
+        "redundancy": np.where(status == "used", _by_measurement(redundancy, row), np.nan),
+        "recovered": np.where((status == "bad") & (in_use != given.values), in_use, np.nan),
     }
     columns |= {name: _by_measurement(values, row) for name, values in findings.solution.by_row.items()}
     return given.to_table().assign(**columns)
@@ -42,6 +53,9 @@ def zero_injections(snapshot: Snapshot, findings: Findings, residuals: Residuals
     binding, solution = snapshot.problem.binding, findings.solution
     network, rows = binding.network, binding.rows
     row = np.flatnonzero((rows.origin == code.ZERO_INJECTION) & (rows.form == code.COMPLEX))
+    row = row[
+        snapshot.method.readings(snapshot.measurements, snapshot.dropped(())).weight[row] > 0
+    ]  # the others are metered
     node, residual = binding.row_node[row], residuals.point.at.residual
     power = -solution.state[node] * (residual[row] - 1j * residual[row + 1]) * network.base_mva
     bad, used = np.isin(row, list(findings.bad)), solution.readings.weight[row] > 0

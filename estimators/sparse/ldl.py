@@ -10,6 +10,8 @@ import numpy as np
 from estimators.arrays import Complexes, Floats, Indices, kernel
 from estimators.sparse.pattern import Pattern
 
+_ROUNDING = np.finfo(float).eps
+
 
 class SingularPivot(ArithmeticError):
     """Elimination broke down at `unknown`."""
@@ -27,10 +29,10 @@ class Factor:
     blocks: Floats
 
     @classmethod
-    def overwriting(cls, pattern: Pattern, blocks: Floats, definite: bool = True) -> "Factor":
-        """Factor the lower triangle in `blocks`, in place. With `definite`, every pivot must be positive."""
+    def overwriting(cls, pattern: Pattern, blocks: Floats) -> "Factor":
+        """Factor the lower triangle in `blocks`, in place. Every pivot must be positive beyond doubt."""
         rows = (pattern.row_start, pattern.row_column, pattern.row_slot)
-        failed = _factorise(pattern.column_start, pattern.row, *rows, blocks, definite)
+        failed = _factorise(pattern.column_start, pattern.row, *rows, blocks)
         if failed >= 0:
             raise SingularPivot(int(pattern.order[failed]))
         return cls(pattern, blocks)
@@ -51,13 +53,14 @@ def _factorise(
     row_column: Indices,
     row_slot: Indices,
     a: Floats,
-    definite: bool,
 ) -> int:
     """Left-looking: column j is A[j:, j] - sum over k < j of L[j:, k] D[k] L[j, k]'. Returns a failed column, or -1."""
     size = len(start) - 1
     pivot = np.empty((size, 3))
     slot_of_row = np.empty(size, np.uint32)
+    rounding = np.zeros(size)  # squared; a column inherits that of the columns eliminated into it
     for j in range(size):
+        rounding[j] += (_ROUNDING * (a[start[j], 0] + a[start[j], 3])) ** 2
         for p in range(start[j], start[j + 1]):
             slot_of_row[row[p]] = p
         for entry in range(row_start[j], row_start[j + 1]):
@@ -76,14 +79,17 @@ def _factorise(
         top = start[j]
         d0, d1, d3 = a[top, 0], 0.5 * (a[top, 1] + a[top, 2]), a[top, 3]
         determinant = d0 * d3 - d1 * d1
-        if not (np.isfinite(determinant) and determinant != 0.0) or (definite and (d0 <= 0.0 or determinant < 0.0)):
+        # A pivot can be positive and still be mostly rounding error. Steps would then be too short, and look converged.
+        if not (d0 > 0.0 and determinant > (d0 + d3) * np.sqrt(rounding[j])):
             return j
+        if top + 1 < start[j + 1]:
+            rounding[row[top + 1]] += rounding[j]
         pivot[j, 0], pivot[j, 1], pivot[j, 2] = d0, d1, d3
         scale = 1.0 / determinant
         i0, i1, i3 = d3 * scale, -d1 * scale, d0 * scale
         a[top, 0], a[top, 1], a[top, 2], a[top, 3] = i0, i1, i1, i3
         # Through D's own triangular factor: multiplying by its inverse would lose digits to a lopsided block.
-        swap = abs(d3) > abs(d0)
+        swap = d3 > d0
         lead = d3 if swap else d0
         ratio = d1 / lead
         first_scale, second_scale = 1.0 / lead, lead * scale

@@ -6,13 +6,16 @@ from pydantic import Field
 
 from harness.checks.accuracy import TapError, VoltageError
 from harness.checks.alarms import FalseAlarms, Identifies
+from harness.checks.diagnosis import Detects, Diagnoses
 from harness.checks.observability import Critical, Islands, PseudoMeasured, UnobservableBuses
 from harness.checks.service import Available, Latency
 
 AnyCheck = Annotated[
     VoltageError
     | TapError
+    | Detects
     | Identifies
+    | Diagnoses
     | FalseAlarms
     | Available
     | Latency

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal, Self
 import pandas as pd
 
 from harness.checks.check import Check, Finding
+from harness.events.event import Effect, Event
 from harness.files.elements import suggestion
 from harness.recording.tables import Recording
 from harness.scenario.problems import BadKey
@@ -14,12 +15,9 @@ if TYPE_CHECKING:
     from harness.rig import Rig
 
 
-class Identifies(Check):
-    """A measurement that an event spoils is flagged as bad soon enough."""
-
-    kind: Literal["identifies"]
+class EventCheck(Check):
     event: str
-    """The name of a `gross_error`, `stuck` or `gps_loss` event."""
+    """The event's name."""
     within_s: Span
     """The limit, from the event's start."""
 
@@ -31,15 +29,32 @@ class Identifies(Check):
         names = [event.name for event in rig.scenario.events]
         if self.event not in names and not rig.has_faulty("events"):
             raise BadKey("event", f"no event has the name {self.event!r}{suggestion(self.event, filter(None, names))}")
-        effect = rig.effects.get(names.index(self.event)) if self.event in names else None
-        if effect is not None and not len(effect.corrupts):
+        return super().bound(rig)
+
+    def _armed(self, rig: "Rig") -> tuple[Event, Effect] | None:
+        """None if the event has a problem of its own."""
+        events = rig.scenario.events
+        return next(
+            ((events[number], own) for number, own in rig.effects.items() if events[number].name == self.event), None
+        )
+
+    def _event(self, recording: Recording) -> tuple[int, pd.Series]:
+        number = recording.events.index[recording.events.name == self.event][0]
+        return number, recording.events.loc[number]
+
+
+class Identifies(EventCheck):
+    """A measurement that an event spoils is flagged as bad soon enough."""
+
+    kind: Literal["identifies"]
+
+    def bound(self, rig: "Rig") -> Self:
+        if (found := self._armed(rig)) is not None and not len(found[1].corrupts):
             raise BadKey("event", f"{self.event} spoils no measurement, so there is nothing to identify")
         return super().bound(rig)
 
     def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
-        events, flags = recording.events, self.within(recording.flags)
-        number = events.index[events.name == self.event][0]
-        event = events.loc[number]
+        (number, event), flags = self._event(recording), self.within(recording.flags)
         own = flags[flags.events.map(lambda numbers: number in numbers).astype(bool)]
         if len(found := own[own.status == "bad"]):
             first = found.iloc[0]
@@ -65,7 +80,8 @@ class Identifies(Check):
 class FalseAlarms(Check):
     """Counts the estimates that flag a sound measurement, or fail detection on sound data.
 
-    Alarms are true while the snapshot spans a change in the grid, or the reported topology is wrong.
+    Alarms are true while the snapshot spans a change in the grid, or the model is wrong. If that holds
+    for every estimate, the check fails, since it could see nothing.
     """
 
     kind: Literal["false_alarms"]
@@ -79,6 +95,12 @@ class FalseAlarms(Check):
     def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
         alarms = estimates[estimates.false_alarm]
         message = f"{len(alarms)} of {len(estimates)} estimates raised a false alarm; limit {self.at_most}"
+        if estimates.excused.all():
+            return Finding(
+                False, None, "no estimate could raise a false alarm: in each, the model differed from the grid"
+            )
+        if estimates.excused.any():
+            message += f" ({estimates.excused.sum()} were excused by a change in the grid or a wrong model)"
         if alarms.empty:
             return Finding(True, 0, message)
         first, flags = alarms.iloc[0], self.within(recording.flags)

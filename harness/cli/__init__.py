@@ -152,8 +152,12 @@ def _estimate(
     table: Table = None,
     method: Annotated[str, typer.Option(metavar="M", help="wls, linear, shgm, hachtel, decoupled or fusion.")] = "wls",
     bad_data: Annotated[
-        str | None, typer.Option(metavar="HOW", help="Identify and remove bad data: largest_residual.")
+        str | None,
+        typer.Option(metavar="HOW", help="largest_residual, b_hat, hti, geometric, multipliers or cross_check."),
     ] = None,
+    diagnose: Annotated[
+        bool, typer.Option("--diagnose", help="Name and undo faults of devices and of the model.")
+    ] = False,
     option: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="An estimator option, such as taps=all.")
     ] = None,
@@ -171,7 +175,16 @@ def _estimate(
     from harness.cli.estimating import estimate
 
     return estimate(
-        grid, table, method, bad_data, option or [], include_shunts, zero_injection, encoding, export, as_json
+        grid,
+        table,
+        method,
+        bad_data,
+        ["diagnose=true"] * diagnose + (option or []),
+        include_shunts,
+        zero_injection,
+        encoding,
+        export,
+        as_json,
     )
 
 
@@ -211,6 +224,23 @@ def _place(
     from harness.cli.planning import place
 
     return place(grid, scada, redundancy, zero_injections, existing, survive_loss, as_json)
+
+
+@command("signals")
+def _signals(
+    file: Annotated[Path, typer.Argument(help="A table with a time column, and magnitude and angle for each phasor.")],
+    lags: Annotated[int, typer.Option(metavar="N", help="For the covariances and the whiteness test.")] = 10,
+    trend_samples: Annotated[
+        int, typer.Option(metavar="N", help="What is slower than this is trend, not noise.")
+    ] = 120,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write plots.")] = None,
+    encoding: Encoding = None,
+    as_json: AsJson = False,
+) -> int:
+    """Statistics of a phasor recording: circularity, tails, colour, and the sigma to use."""
+    from harness.cli.signals import signals
+
+    return signals(file, lags, trend_samples, plot, encoding, as_json)
 
 
 def main() -> None:

@@ -81,7 +81,7 @@ def _option(written: str) -> tuple[str, Any]:
     try:
         if equals and name not in ("network", "method", "bad_data", "self"):
             return name, YAML(typ="safe", pure=True).load(value)
-    except YAMLError:
+    except (YAMLError, ValueError):
         pass
     raise InvalidInput(f"--set takes an option of the estimator as KEY=VALUE, such as taps=[3,4], not {written!r}")
 
@@ -92,7 +92,7 @@ def _tables(result: Estimate, net: Any, given: pd.DataFrame) -> dict[str, pd.Dat
     if "name" in given:
         measurements.insert(1, "name", given["name"].map(as_text).to_numpy())
     others = {"flows": result.flows, "taps": result.taps, "zero_injections": result.zero_injections}
-    return {"buses": buses, "measurements": measurements} | {
+    return {"buses": buses, "measurements": measurements, "diagnoses": result.diagnoses} | {
         name: table.reset_index() for name, table in others.items()
     }
 
@@ -142,5 +142,16 @@ def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
         )
     if len(noted) > _MOST_ROWS:
         say(f"and {len(noted) - _MOST_ROWS} more; --json lists all")
+    for found in result.diagnoses.query("cause != 'gross_error'").itertuples():
+        size = (
+            f": really {'closed' if found.size else 'open'}"
+            if found.unit == "closed"
+            else f": {found.size:.4g} {found.unit}" * bool(found.unit)
+        )
+        say(
+            ("Cause: ", "bold yellow"),
+            f"{found.cause} of {found.element}{size}",
+            f" (or {found.alternative})" * bool(found.alternative),
+        )
     for note in result.notes:
         say(("Note: ", "bold yellow"), note)

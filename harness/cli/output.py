@@ -10,6 +10,7 @@ import pandas as pd
 import typer
 
 from estimators import InvalidInput
+from harness.recording.folder import starts_with_mark
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -18,10 +19,8 @@ def require_ours(path: Path, mark: str) -> None:
     """An existing file may be replaced only if it is empty or begins with our mark."""
     if path.is_dir():
         raise InvalidInput(f"{path} is a folder; name a file")
-    if path.is_file():
-        with path.open("rb") as file:
-            if (head := file.read(400)) and mark.encode() not in head:
-                raise InvalidInput(f"{path} exists and was not written by gridrig. Remove it, or choose another name")
+    if path.is_file() and path.stat().st_size and not starts_with_mark(path, mark):
+        raise InvalidInput(f"{path} exists and was not written by gridrig. Remove it, or choose another name")
 
 
 def print_json(content: dict[str, Any]) -> None:

@@ -16,14 +16,13 @@ from harness.cli import BAD_INPUT, FAILED, PASSED
 from harness.cli.output import require_ours
 from harness.files.elements import suggestion
 from harness.files.text import read_text
-from harness.recording.folder import REPORT, check_target, folder_name, write_whole
+from harness.recording.folder import JUNIT_MARK, REPORT, check_target, folder_name, write_whole
 from harness.recording.result import Result, load_result
 from harness.report.terminal import say, say_table, say_verdict, verdict_word
 from harness.scenario.bundled import SUFFIX, bundled_scenarios
 from harness.scenario.loading import load_scenario
 
 _NOT_RUN = "it did not run to its end"
-_JUNIT_MARK = '<testsuites name="gridrig"'
 
 
 def run_scenarios(arguments: list[str], seed: int | None, out: Path, junit: Path | None) -> int:
@@ -40,7 +39,7 @@ def run_scenarios(arguments: list[str], seed: int | None, out: Path, junit: Path
             write_whole(junit, render_junit(results, unfinished))
 
     if junit:
-        require_ours(junit, _JUNIT_MARK)
+        require_ours(junit, JUNIT_MARK)
     write_junit()
     names = list(dict.fromkeys(name for argument in arguments for name in _expand(argument)))
     unfinished = dict.fromkeys(names, _NOT_RUN)

@@ -10,7 +10,7 @@ import simpy
 from devices.concentrator import AlignedFrame, Concentrator, Source
 from devices.pmu import PmuFleet
 from devices.rtu import RtuFleet, RtuReports
-from devices.timebase import MILLISECOND, nanoseconds
+from devices.timebase import MILLISECOND, SECOND, nanoseconds
 from harness.control.task import Attempt, Task
 from harness.control.telemetry import Telemetry
 from harness.control.topology import Topology
@@ -38,15 +38,13 @@ class ControlCentre:
         ]
         self.concentrator = Concentrator(env, sources, round(section.wait_ms * MILLISECOND))
         self._by_frame = [task for task in tasks if task.section.every_s is None and task.uses_pmus]
+        self._fullest: AlignedFrame | None = None  # the latest at which every PMU was due
         self._publish: Callable[[Task, Attempt], None] = lambda task, attempt: None
 
     @property
     def longest_age_ns(self) -> int:
         """How old a reading in an estimate can be."""
-        frames = [
-            source.usual_delay_ns + self.concentrator.wait_ns + 10**9 // source.rate_hz
-            for source in self.concentrator.sources
-        ]
+        frames = [source.usual_delay_ns + self.concentrator.wait_ns + SECOND for source in self.concentrator.sources]
         return max([*frames, *(task.longest_age_ns for task in self.tasks)])
 
     def start(self, publish: Callable[[Task, Attempt], None]) -> None:
@@ -68,7 +66,8 @@ class ControlCentre:
 
     def _on_frame(self, frame: AlignedFrame) -> None:
         self._telemetry.collect(int(self._env.now))
-        self._telemetry.take_frame(frame)
+        self._telemetry.show_frame(frame)
+        self._fullest = frame if frame.all_due else self._fullest
         for task in self._by_frame:
             # Phasors alone describe their own instant, even if a later switching is known by now.
             self._estimate(task, frame.stamp_ns if not task.longest_age_ns else int(self._env.now))
@@ -79,11 +78,15 @@ class ControlCentre:
         else:  # once a scan, as soon as its messages are in
             fleets = [group.fleet for group in task.groups if isinstance(group.fleet, RtuFleet)]
             period = min(nanoseconds(fleet.settings.scan_s) for fleet in fleets)
-            first = max(fleet.skew_ns + fleet.links.settings.usual_delay_ns for fleet in fleets)
+            delays = [fleet.skew_ns + fleet.links.settings.usual_delay_ns for fleet in fleets]
+            first = max(
+                [delay for delay in delays if delay < min(delays) + period]
+            )  # a far slower link cannot hold it up
         for due in itertools.count(first, period):
             yield self._env.timeout(due - self._env.now)
             yield self._env.timeout(0)  # after whatever else happens at this instant
             self._telemetry.collect(due)
+            self._telemetry.show_frame(self._fullest)
             self._estimate(task, due)
 
     def _estimate(self, task: Task, topology_ns: int) -> None:

@@ -43,7 +43,7 @@ class Task:
         options: dict[str, Any],
         zero_injection: Any,
         groups: list[Group],
-        expected_change: Callable[[Floats], Floats],
+        expected_change: Callable[[Floats, float, float], Floats],
     ) -> None:
         self.name, self.section, self.groups = name, section, groups
         self.compute_s = 0.0
@@ -79,11 +79,19 @@ class Task:
         stamp, oldest = (int(times.max()), int(times.min())) if len(times) else (now_ns, now_ns)
         if len(scanned):  # the load has moved since each was read
             age_s = np.maximum(stamp - sampled[scanned], 0) / SECOND
-            along[scanned] = np.hypot(along[scanned], self._drift_scale * self._expected_change(age_s))
+            along[scanned] = np.hypot(
+                along[scanned], self._drift_scale * self._expected_change(age_s, oldest / SECOND, stamp / SECOND)
+            )
         measurements = self.plan.with_values(values, along, across)
 
-        began, network = perf_counter(), epoch.network
-        outcome = network if isinstance(network, InvalidInput) else self._estimate(network, measurements)
+        began, network = perf_counter(), epoch.network_at(now_ns)
+        outcome: Estimate | Unobservable | NotConverged | InvalidInput
+        if isinstance(network, InvalidInput):
+            outcome = network
+        elif not len(times):  # load data alone could restore the whole grid, and that is no estimate
+            outcome = Unobservable(network.bus_index[network.bus_node >= 0].tolist(), [], "There is no usable reading.")
+        else:
+            outcome = self._estimate(network, measurements)
         self.compute_s += perf_counter() - began
         absent = int(np.count_nonzero(missing))
         return Attempt(

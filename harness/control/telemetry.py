@@ -23,7 +23,7 @@ class Telemetry:
         self.std_dev, self.std_dev_across = np.ones((2, count))
         self.sampled_ns = np.full(count, -1)
         self.unsynchronised = np.zeros(count, bool)
-        self.frame_ns = -1
+        self._shown: AlignedFrame | None = None
         self._under_way: list[tuple[Group, RtuReports, Bools]] = []
         self._next_arrival = NEVER
 
@@ -44,8 +44,11 @@ class Telemetry:
             (int(reports.arrival_ns[waiting].min()) for _, reports, waiting in self._under_way), default=NEVER
         )
 
-    def take_frame(self, frame: AlignedFrame) -> None:
-        self.frame_ns = frame.stamp_ns
+    def show_frame(self, frame: AlignedFrame | None) -> None:
+        """Make this frame's phasors the present ones."""
+        if frame is None or frame is self._shown:
+            return
+        self._shown = frame
         for number, group in enumerate(self._pmus):
             fleet, own = group.fleet, group.numbers
             assert isinstance(fleet, PmuFleet)

@@ -1,17 +1,26 @@
 """The grid as its breakers and taps were reported."""
 
 from collections import deque
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from devices.grid import Floats, Ints
 from estimators import InvalidInput, Network
+from estimators.network.model import IMPEDANCE_COLUMNS
 from harness.truth.layout import Layout
 
 _REMEMBERED = 8
+
+
+@dataclass(frozen=True)
+class ParameterFault:
+    table: str
+    element: int
+    factor: float  # on the series impedance
+    start_ns: int
+    end_ns: int
 
 
 @dataclass(eq=False)
@@ -22,18 +31,21 @@ class Epoch:
     contacts: Floats
     topology: "Topology"
 
-    @cached_property
-    def network(self) -> Network | InvalidInput:
-        return self.topology.network_with(self.contacts)
+    _networks: dict[tuple[ParameterFault, ...], Network | InvalidInput] = field(default_factory=dict)
+
+    def network_at(self, time_ns: int) -> Network | InvalidInput:
+        faults = tuple(fault for fault in self.topology.faults if fault.start_ns <= time_ns < fault.end_ns)
+        if faults not in self._networks:
+            self._networks[faults] = self.topology.network_with(self.contacts, faults)
+        return self._networks[faults]
 
 
 class Topology:
-    def __init__(self, net: Any, layout: Layout, network: Network) -> None:
-        self._net, self._layout = net, layout
+    def __init__(self, net: Any, layout: Layout, network: Network, faults: list[ParameterFault]) -> None:
+        self._net, self._layout, self.faults, self._frequency_hz = net, layout, faults, network.frequency_hz
         self._written = layout.read_contacts(net)
         self._heard_ns = np.full(len(self._written), -1)
-        self._epochs = deque([Epoch(0, self._written.copy(), self)], _REMEMBERED)
-        self._epochs[0].network = network
+        self._epochs = deque([Epoch(0, self._written.copy(), self, {(): network})], _REMEMBERED)
 
     def report(self, contacts: Ints, values: Floats, seen_ns: int | Ints, changed_ns: int | Ints) -> None:
         """A report counts unless a later look at that contact has overtaken it."""
@@ -49,12 +61,17 @@ class Topology:
     def at(self, time_ns: int) -> Epoch:
         return next((epoch for epoch in reversed(self._epochs) if epoch.since_ns <= time_ns), self._epochs[0])
 
-    def network_with(self, contacts: Floats) -> Network | InvalidInput:
+    def network_with(self, contacts: Floats, faults: tuple[ParameterFault, ...]) -> Network | InvalidInput:
         """Reports can add up to a grid that cannot be, such as one without a source."""
         for contact in np.flatnonzero(contacts != self._written).tolist():
             self._layout.write_contact(self._net, contact, contacts[contact])
         self._written = contacts
         try:
-            return Network.from_pandapower(self._net)
+            network = replace(Network.from_pandapower(self._net), frequency_hz=self._frequency_hz)
+            for fault in faults:
+                row = network.source[fault.table].loc[fault.element]
+                cells = {column: row[column] * fault.factor for column in IMPEDANCE_COLUMNS[fault.table]}
+                network = network.altered(fault.table, fault.element, cells)
+            return network
         except InvalidInput as error:
             return error

@@ -28,6 +28,9 @@ class Effect:
 
     corrupts: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # measurements, while the event lasts
     upsets: list[int] = field(default_factory=list)  # instants after which older readings no longer fit the grid
+    harmless_ns: int = 0  # how long it takes to matter
+    misleads: bool = False  # the estimators' model is wrong while it lasts
+    culprits: list[str] = field(default_factory=list)  # what a right diagnosis would name
 
 
 class Event(Section):
@@ -51,6 +54,10 @@ class Event(Section):
     def subject(self) -> str:
         """What it happens to, in words."""
         raise NotImplementedError
+
+    def size_at(self, time_s: float) -> float:
+        """In the unit of its diagnosis; NaN if it has none."""
+        return np.nan
 
     def arm(self, rig: "Rig") -> Effect:
         """Set the rig up before the run starts. Raises `BadKey` for what the rig does not have."""

@@ -7,11 +7,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from devices.timebase import NEVER, nanoseconds
+from estimators.network.model import breaker_column
 from harness.events.event import Effect, Event, Patterns, listed
 from harness.scenario.problems import BadKey, in_key
 from harness.scenario.section import Span
 from harness.truth import motion
-from harness.truth.layout import SWITCHABLE, breaker_column
+from harness.truth.layout import SWITCHABLE
 
 if TYPE_CHECKING:
     from harness.rig import Rig
@@ -21,7 +22,7 @@ class GridEvent(Event):
     def _schedule(self, rig: "Rig", begin: Callable[[], None], end: Callable[[], None]) -> Effect:
         rig.alter_grid(self.start_ns, begin)
         if self.end_ns < NEVER:
-            rig.alter_grid(self.end_ns, end)
+            rig.alter_grid(self.end_ns, end, first=True)  # before another event starts at that instant
         return Effect(upsets=[time for time in (self.start_ns, self.end_ns) if time < NEVER])
 
 
@@ -37,7 +38,7 @@ class Switching(GridEvent):
         with in_key("element"):
             table, element = rig.element(self.element, SWITCHABLE)
         contact, closed = rig.layout.contact(table, element, breaker_column(table)), self.kind == "close"
-        rig.plan_switching(contact, self.start_ns, self.end_ns, closed)
+        rig.switchings.plan_breaker(contact, self, closed)
         write, net = rig.layout.write_contact, rig.truth.net
         return self._schedule(rig, lambda: write(net, contact, closed), lambda: write(net, contact, not closed))
 
@@ -101,6 +102,9 @@ class TapChange(GridEvent):
         move = f"to {self.position:g}" if self.steps is None else f"by {self.steps:+g}"
         return f"{self.element} {move}{', not reported' if self.stale or self.stale_for_s else ''}"
 
+    def steps_from(self, position: float) -> float:
+        return (self.position or 0.0) - position if self.steps is None else self.steps
+
     def arm(self, rig: "Rig") -> Effect:
         with in_key("element"):
             table, element = rig.element(self.element, ["trafo", "trafo3w"])
@@ -108,16 +112,18 @@ class TapChange(GridEvent):
         tabulated = row.get("tap_dependency_table") in (True,)
         if np.isnan(float(row.tap_pos)) or not (isinstance(row.tap_changer_type, str) or tabulated):
             raise BadKey("element", f"{self.element} has no tap changer: it needs tap_pos and tap_changer_type")
-        contact, earlier = rig.layout.contact(table, element, "tap_pos"), []
+        contact, moved = rig.layout.contact(table, element, "tap_pos"), []
+        rig.switchings.plan_tap(contact, self, row.tap_min, row.tap_max)
+
+        def shift(steps: float) -> None:
+            rig.layout.write_contact(truth.net, contact, float(truth.net[table].tap_pos[element]) + steps)
 
         def move() -> None:
-            earlier.append(float(truth.net[table].tap_pos[element]))
-            rig.layout.write_contact(
-                truth.net, contact, earlier[0] + self.steps if self.steps is not None else self.position or 0.0
-            )
+            moved.append(self.steps_from(float(truth.net[table].tap_pos[element])))
+            shift(moved[0])
 
         if self.stale or self.stale_for_s:
             rig.alter_grid(self.start_ns, lambda: truth.stick_contact(contact))
         if self.stale_for_s:
             rig.alter_grid(self.start_ns + nanoseconds(self.stale_for_s), lambda: truth.free_contact(contact))
-        return self._schedule(rig, move, lambda: rig.layout.write_contact(truth.net, contact, earlier[0]))
+        return self._schedule(rig, move, lambda: shift(-moved[0]))

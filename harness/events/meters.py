@@ -1,6 +1,5 @@
 """Events that spoil values."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
@@ -14,7 +13,6 @@ from harness.events.event import Effect, Event, Patterns, listed
 if TYPE_CHECKING:
     from harness.rig import Rig
 
-Distortion = Callable[[np.ndarray, Ints], None]
 _Size = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 
@@ -29,11 +27,11 @@ class MeterEvent(Event):
     def arm(self, rig: "Rig") -> Effect:
         numbers = []
         for group, members in rig.metering.measurements(listed(self.measurement)):
-            group.fleet.faults.append(Fault(Spell(members, self.start_ns, self.end_ns), self._distortion(group.fleet)))
+            self._spoil(group.fleet, Spell(members, self.start_ns, self.end_ns))
             numbers.append(group.first + members)
-        return Effect(corrupts=np.concatenate(numbers))
+        return Effect(corrupts=np.concatenate(numbers), culprits=listed(self.measurement))
 
-    def _distortion(self, fleet: Fleet) -> Distortion:
+    def _spoil(self, fleet: Fleet, spell: Spell) -> None:
         raise NotImplementedError
 
 
@@ -50,14 +48,16 @@ class GrossError(MeterEvent):
     def _one_size(self) -> Self:
         if (self.sigmas is None) == (self.offset is None):
             raise ValueError("give either sigmas or offset")
+        if not (self.sigmas or self.offset):
+            raise ValueError("an error of 0 is none")
         return self
 
-    def _distortion(self, fleet: Fleet) -> Distortion:
-        def distort(values: np.ndarray, members: Ints) -> None:
+    def _spoil(self, fleet: Fleet, spell: Spell) -> None:
+        def distort(values: np.ndarray, members: Ints, times_ns: Ints) -> None:
             size = self.offset or 0.0 if self.sigmas is None else self.sigmas * fleet.datasheet_sigma(values)[members]
             values[members] += size * (np.exp(1j * np.angle(values[members])) if np.iscomplexobj(values) else 1)
 
-        return distort
+        fleet.faults.append(Fault(spell, distort))
 
 
 class Stuck(MeterEvent):
@@ -65,9 +65,5 @@ class Stuck(MeterEvent):
 
     kind: Literal["stuck"]
 
-    def _distortion(self, fleet: Fleet) -> Distortion:
-        def distort(values: np.ndarray, members: Ints) -> None:
-            if fleet.last_values is not None:
-                values[members] = fleet.last_values[members]
-
-        return distort
+    def _spoil(self, fleet: Fleet, spell: Spell) -> None:
+        fleet.stuck.append(spell)

@@ -1,19 +1,25 @@
 """Events that take something away: a link, a device, or the GPS signal."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from devices.clocks import Holdover
+from devices.grid import Ints
 from devices.pmu import PmuFleet
-from devices.timebase import Spell
+from devices.timebase import Spell, nanoseconds
+from harness import limits
 from harness.events.event import Effect, Event, Patterns, listed
 from harness.files.elements import suggestion
+from harness.metering import Group
 from harness.scenario.problems import BadKey
 
 if TYPE_CHECKING:
     from harness.rig import Rig
+
+_HARMLESS_ERROR_S = 1e-7  # as much as a locked clock may be off
 
 
 class LinkOutage(Event):
@@ -56,6 +62,12 @@ class DeviceEvent(Event):
     def subject(self) -> str:
         return ", ".join(listed(self.device))
 
+    def _pmus(self, rig: "Rig") -> Iterator[tuple[Group, PmuFleet, Ints]]:
+        for group, members in rig.metering.devices(listed(self.device)):
+            if not isinstance(group.fleet, PmuFleet):
+                raise BadKey("device", f"{group.fleet.wiring.names[members[0]]} has no GPS clock; name PMUs")
+            yield group, group.fleet, members
+
 
 class DeviceOutage(DeviceEvent):
     """Switches devices off. They read and send nothing."""
@@ -77,10 +89,11 @@ class GpsLoss(DeviceEvent):
 
     def arm(self, rig: "Rig") -> Effect:
         offset, numbers = None if self.drift_ppm is None else self.drift_ppm * 1e-6, []
-        for group, members in rig.metering.devices(listed(self.device)):
-            if not isinstance(group.fleet, PmuFleet):
-                raise BadKey("device", f"{group.fleet.wiring.names[members[0]]} has no GPS clock; name PMUs")
-            group.fleet.clocks.holdovers.append(Holdover(members, self.start_ns, self.end_ns, offset))
-            group.fleet.clocks.holdovers.sort(key=lambda holdover: holdover.start_ns)
+        fastest = 0.0
+        for group, fleet, members in self._pmus(rig):
+            fleet.clocks.holdovers.append(Holdover(members, self.start_ns, self.end_ns, offset))
+            fastest = max(fastest, abs(fleet.clocks.offset[members]).max() if offset is None else abs(offset))
+            fleet.clocks.holdovers.sort(key=lambda holdover: holdover.start_ns)
             numbers.append(group.first + np.flatnonzero(np.isin(group.fleet.measurement_device, members)))
-        return Effect(corrupts=np.concatenate(numbers))
+        harmless_s = min(_HARMLESS_ERROR_S / max(fastest, 1e-30), limits.DURATION_S)
+        return Effect(corrupts=np.concatenate(numbers), harmless_ns=nanoseconds(harmless_s))

@@ -59,12 +59,13 @@ def evaluate_case(text: str, path: Path) -> dict[str, Any]:
             if skipping:
                 if word in ("else", "elseif") and skipping == 1:
                     raise _Unsupported
-                skipping += (word in ("if", "for", "while", "switch", "try")) - (word == "end")
+                closes = re.search(r"(^|[\s,])end(if|for|while)?$", statement) is not None
+                skipping += (word in ("if", "for", "while", "switch", "try")) - closes
             elif word == "if":
                 skipping = int(not case.value(statement[2:]))
             elif word == "return":
                 break
-            elif word != "end":
+            elif statement not in ("end", "endif"):
                 with np.errstate(all="ignore"):
                     case.run(statement)
         except (_Unsupported, SyntaxError, LookupError, TypeError, ValueError, ArithmeticError, RecursionError):
@@ -72,6 +73,8 @@ def evaluate_case(text: str, path: Path) -> dict[str, Any]:
                 f"{path}:{line}: cannot apply {statement[:80]!r}, and skipping it could change the grid. "
                 "Save the case from MATPOWER with savecase, which writes plain tables"
             ) from None
+    if skipping:
+        raise InvalidInput(f"{path}: an if has no end, so it is not clear which code applies")
     return case.fields
 
 

@@ -88,6 +88,8 @@ def _places(table: Table, frame: pd.DataFrame, net: Any) -> tuple[list[int], lis
         except NoSuchElement as error:
             table.fail(line, "element", str(error))
         own = BRANCH_SIDES.get(kind, {})
+        if not own and side[:1].isdigit():
+            table.fail(line, "side", f"a {kind} has no side; has a decimal comma pushed {side!r} into this column?")
         if own and side.lower() not in own:
             buses = {int(net[kind].at[elements[-1], column]): label for label, column in own.items()}
             try:

@@ -10,26 +10,21 @@ import pandas as pd
 from estimators import InvalidInput
 from harness.files.cells import as_text
 from harness.files.elements import NoSuchElement, suggestion
-from harness.files.tables import key, read_table
+from harness.files.tables import key
 from harness.files.text import FileWarning
+from harness.files.times import TIME_COLUMNS, read_timed_table
 
 PROFILE_TABLES = ("load", "sgen", "gen")
-_ALIASES = {
-    **dict.fromkeys(("time", "t", "t_s", "seconds", "timestamp", "datetime", "date"), "time_s"),
-    **dict.fromkeys(("scale", "scaling", "factor"), "scale"),
-}
+_ALIASES = dict.fromkeys(("scale", "scaling", "factor"), "scale")
 
 
 def read_profile(path: Path, net: Any) -> pd.DataFrame:
     """Indexed by seconds. Columns are (table, index), with ("load", None) for all loads."""
-    table = read_table(path, ["time_s"], _ALIASES)
-    if table.frame.empty:
-        raise InvalidInput(f"{path}: there are no rows under the header")
-    time = table.seconds("time_s")
-    if (wrong := ~np.isfinite(time) | (time.diff() <= 0)).any():
-        table.fail(wrong.idxmax(), "time_s", "each time must be later than the one before")
+    table, time = read_timed_table(
+        path, _ALIASES, lambda names: sum(map(bool, names)) > 1 or not names[0], "the factors"
+    )
     columns = {}
-    for name in table.frame.columns.drop(["time_s", "index"], errors="ignore"):
+    for name in table.frame.columns.drop(list(TIME_COLUMNS), errors="ignore"):
         if (
             name != "scale"
             and "/" not in name

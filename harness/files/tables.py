@@ -22,7 +22,7 @@ from harness.files.text import decode, read_bytes
 
 _SEPARATORS = ",;\t|"
 _MOST_TITLE_ROWS = 50
-_SPREADSHEET_DATES = (25_569, 73_051)  # days since 1900, from 1970 to 2100
+_UNSAVED_FORMULA = re.compile(rb'<c r="(\w+)"[^>]*><f[^<]*(?:</f>|/>)(?:<v ?/>|<v></v>)?</c>')
 
 Rows = list[tuple[int, list[Any]]]  # each with its line or row number
 
@@ -41,7 +41,7 @@ class Table:
     path: Path
     frame: pd.DataFrame
     separator: str | None = None
-    written: Collection[str] = ()  # the headers before aliases
+    is_workbook: bool = False
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame
@@ -59,25 +59,6 @@ class Table:
         mark = self._decimal_mark(column)
         return self._each(column, lambda cell: cells.as_number(cell, mark, allow_complex))
 
-    def seconds(self, column: str) -> pd.Series:
-        """Plain numbers as they are; time stamps as seconds after the first."""
-        values = self.frame[column]
-        if (empty := values.isna()).any():
-            self.fail(empty.idxmax(), column, "the time is missing")
-        try:
-            if values.dtype.kind != "M" and values.map(cells.looks_numeric).mean() > 0.5:
-                numbers = self.numbers(column)
-                if column not in self.written and numbers.between(*_SPREADSHEET_DATES).all():
-                    problem = (
-                        "these could be a spreadsheet's dates. Format them as dates, "
-                        f"or if they are seconds name the column {column}"
-                    )
-                    self.fail(values.index[0], column, problem)
-                return cells.from_epoch(values, numbers)
-            return cells.from_stamps(values)
-        except cells.BadCell as error:
-            self.fail(error.line, column, str(error))
-
     def _each(self, column: str, convert: Callable[[Any], Any]) -> pd.Series:
         converted = []
         for line, cell in self.frame[column].items():
@@ -94,10 +75,14 @@ class Table:
             return "."
         marks = {".", ","}
         others = (cells.decimal_mark(cell) for name in self.frame for cell in self.frame[name])
+        # Other columns can show that a mark is decimal. That it groups thousands is too costly a guess to take from
+        # them.
         proven = marks.intersection(own.values()) or marks.intersection(others)
+        if not marks.intersection(own.values()) and {f"?{mark}" for mark in proven} != set(own.values()) and proven:
+            proven = marks
         if len(proven) == 1:
             return proven.pop()
-        if set(own.values()) == {"?."} and self.separator != ";":
+        if not proven and set(own.values()) == {"?."} and self.separator != ";":
             return "."
         line = next((line for line, mark in own.items() if mark.endswith(",")), next(iter(own)))
         self.fail(
@@ -113,8 +98,11 @@ def read_table(
     required: Collection[str],
     aliases: Mapping[str, str] | None = None,
     encoding: str | None = None,
+    is_header: Callable[[list[str]], bool] = any,
+    wanted: str = "header",
 ) -> Table:
-    """The header is the first row that has the `required` columns, under their own names or their `aliases`."""
+    """The header is the first row that has the `required` columns, under their own names or their `aliases`,
+    and that passes `is_header`, which `wanted` puts into words."""
     data = read_bytes(path, limits.TABLE_BYTES)
     squeezed = {
         name.replace("_", ""): target
@@ -140,8 +128,8 @@ def read_table(
     for separator, rows in candidates:
         for position, (line, row) in enumerate(rows[:_MOST_TITLE_ROWS]):
             header = header_of(row)
-            if set(required) <= set(header):
-                found.append((separator, line, [key(cell) for cell in row], header, rows[position + 1 :]))
+            if set(required) <= set(header) and any(header) and is_header(header):
+                found.append((separator, line, header, rows[position + 1 :]))
                 break
             nearest = max(nearest, header, key=lambda names: (len(set(required) & set(names)), sum(map(bool, names))))
         if found and separator:
@@ -149,15 +137,17 @@ def read_table(
     if not found:
         missing = [name for name in required if name not in nearest]
         seen = f"The nearest thing to a header has: {some(filter(None, nearest))}" if any(nearest) else "It is empty"
-        raise InvalidInput(f"{path}: no column {some(missing)}. {seen[:300]}")
+        raise InvalidInput(f"{path}: no {f'column {some(missing)}' if missing else wanted}. {seen[:300]}")
     if len(found) > 1:
         raise InvalidInput(f"{path}: {len(found)} sheets have the columns {some(required)}; keep only the one to read")
-    separator, line, written, header, body = found[0]
+    separator, line, header, body = found[0]
     if twice := sorted({name for name in header if name and header.count(name) > 1}):
         raise InvalidInput(f"{path}:{line}: more than one column is called {some(twice)}")
     if data.startswith(b"PAR1"):
-        return Table(path, frame.set_axis(header, axis=1).set_axis(np.arange(1, len(frame) + 1)), None, written)
-    return Table(path, _frame(path, header, body, header_of, strict=separator is not None), separator, written)
+        return Table(path, frame.set_axis(header, axis=1).set_axis(np.arange(1, len(frame) + 1)))
+    return Table(
+        path, _frame(path, header, body, header_of, strict=separator is not None), separator, separator is None
+    )
 
 
 def _frame(
@@ -166,7 +156,8 @@ def _frame(
     kept, width = {}, max(position for position, name in enumerate(header) if name) + 1
     for line, raw in body:
         row = [cells.cleaned(cell) for cell in raw]
-        if all(cell is None for cell in row) or (isinstance(row[0], str) and row[0].startswith("#")):
+        filled = sum(cell is not None for cell in row)
+        if not filled or (str(row[0]).startswith("#") and (filled == 1 or len(row) < width)):  # "#20" can be a name
             continue
         if strict and any(cell is not None for cell in row[len(header) :]):
             raise InvalidInput(
@@ -215,8 +206,18 @@ def read_sheets(data: bytes, path: Path) -> dict[str, Rows]:
     import openpyxl
 
     try:
-        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > limits.UNPACKED_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(member.file_size for member in archive.infolist()) > limits.UNPACKED_BYTES:
             raise InvalidInput(f"{path}: it unpacks to more than the limit of {limits.UNPACKED_BYTES // 2**20} MB")
+        for name in archive.namelist():
+            if (
+                "worksheets/" in name
+                and (found := _UNSAVED_FORMULA.search(archive.read(name)))
+                and b't="str"' not in found[0]
+            ):
+                raise InvalidInput(
+                    f"{path}: the formula in {found[1].decode()} has no stored value; open and save the workbook once"
+                )
         sheets: dict[str, Rows] = {}
         count = 0
         with warnings.catch_warnings():

@@ -15,6 +15,7 @@ from estimators import InvalidInput
 from harness.recording.tables import SCHEMAS
 
 SUMMARY, REPORT = "summary.json", "report.html"
+JUNIT_MARK = '<testsuites name="gridrig"'
 _OURS = {SUMMARY, REPORT, *(f"{name}.parquet" for name in SCHEMAS)}
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 _LONGEST = 100
@@ -36,10 +37,17 @@ def is_run_folder(folder: Path) -> bool:
         return False
 
 
+def starts_with_mark(path: Path, mark: str) -> bool:
+    with path.open("rb") as file:
+        return mark.encode() in file.read(400)
+
+
 def check_target(target: Path) -> None:
-    if target.is_symlink() or (
-        target.exists() and not is_run_folder(target) and (not target.is_dir() or any(target.iterdir()))
-    ):
+    """A folder that holds only our JUnit file is as good as empty."""
+    free = not target.exists() or (
+        target.is_dir() and all(entry.is_file() and starts_with_mark(entry, JUNIT_MARK) for entry in target.iterdir())
+    )
+    if target.is_symlink() or not (free or is_run_folder(target)):
         raise InvalidInput(f"{target} exists and is not a gridrig result. Move it, or choose another name or --out")
 
 

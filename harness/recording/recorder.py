@@ -8,20 +8,22 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from devices.grid import Complexes
+from devices.grid import Complexes, Ints
 from devices.timebase import NEVER, SECOND, nanoseconds
-from estimators import Estimate, NotConverged, Unobservable
+from estimators import Estimate, InvalidInput, NotConverged, Unobservable
 from estimators.errors import some
-from estimators.model.rows import METER
 from estimators.observability.analysis import Observability
 from estimators.observability.coverage import Coverage
 from estimators.observability.spread import pseudo_measured_nodes
 from harness.control.task import Attempt, Task
+from harness.recording.attribution import Attribution
 from harness.recording.tables import SCHEMAS, TableWriter
 from harness.report.drawing import branch_table, bus_positions
 
 if TYPE_CHECKING:
     from harness.rig import Rig
+
+_FAILURES = {Unobservable: "unobservable", NotConverged: "not_converged", InvalidInput: "invalid"}
 
 
 class _Tally:
@@ -30,15 +32,11 @@ class _Tally:
     def __init__(self, task: Task, rig: "Rig") -> None:
         self.due, self.next_voltages_ns = 0, 0
         self.largest_error, self.unobserved = np.full(rig.layout.buses, np.nan), np.zeros(rig.layout.buses, np.int64)
-        self.corrupted = {
-            number: (event.start_ns, event.end_ns, own)
-            for number, event in enumerate(rig.scenario.events)
-            if len(own := np.flatnonzero(np.isin(task.numbers, rig.effects[number].corrupts)))
-        }
         self.tap_contacts = [
             rig.layout.contact(table, int(element), "tap_pos")
             for table, element in (name.split("/") for name in rig.estimated_taps[task.name])
         ]
+        self.attribution = Attribution(task, rig, self.tap_contacts)
         self.last_failure: tuple[Any, int] = (None, -1)
 
 
@@ -46,8 +44,9 @@ class Recorder:
     def __init__(self, rig: "Rig", folder: Path) -> None:
         self._rig, self._folder = rig, folder
         self._tallies = {task.name: _Tally(task, rig) for task in rig.centre.tasks}
-        self._upsets = [time for effect in rig.effects.values() for time in effect.upsets]
-        self._known_views: weakref.WeakKeyDictionary[Coverage, tuple[int, str]] = weakref.WeakKeyDictionary()
+        self._known_views: weakref.WeakKeyDictionary[Coverage, dict[bytes, tuple[int, str, str]]] = (
+            weakref.WeakKeyDictionary()
+        )
         self._views = 0
 
     def __enter__(self) -> Self:
@@ -65,42 +64,26 @@ class Recorder:
     def record(self, task: Task, attempt: Attempt) -> None:
         tally, outcome = self._tallies[task.name], attempt.outcome
         tally.due += 1
-        offered = len(task.numbers) - attempt.missing - attempt.set_aside
-        row: dict[str, Any] = {
-            "estimator": task.name,
-            "time_s": attempt.time_ns / SECOND,
+        when = {"estimator": task.name, "time_s": attempt.time_ns / SECOND}
+        row, flags, diagnoses = tally.attribution.judge(attempt)
+        row |= when | {
             "stamp_s": attempt.stamp_ns / SECOND,
+            "missing": attempt.missing,
+            "set_aside": attempt.set_aside,
+            "used": 0,
         }
-        row |= {"missing": attempt.missing, "set_aside": attempt.set_aside, "used": 0, "rejected": offered, "bad": 0}
-        spoilt = {
-            number: own
-            for number, (start, end, members) in tally.corrupted.items()
-            if start <= attempt.time_ns and attempt.oldest_ns < end
-            if len(
-                own := members[
-                    (attempt.sampled_ns[members] >= start)
-                    & (attempt.sampled_ns[members] < end)
-                    & ~np.isnan(attempt.measurements.values[members])
-                ]
-            )
-        }
-        upset = self._upset(attempt, tally)
-        row |= {"disturbed": upset or bool(spoilt), "false_alarm": False}
         if isinstance(outcome, Estimate):
             self._record_estimate(task, attempt, outcome, row)
-            wrongly_flagged = self._record_flags(outcome, row, spoilt)
-            row["rejected"] -= row["used"] + row["bad"]
-            row["false_alarm"] = not upset and (wrongly_flagged or not (row["consistent"] or spoilt))
         else:
-            kind = (
-                "unobservable"
-                if isinstance(outcome, Unobservable)
-                else "not_converged"
-                if isinstance(outcome, NotConverged)
-                else "invalid"
-            )
-            row |= {"outcome": kind, "detail": str(outcome), "view": self._view_of_failure(tally, attempt)}
+            row |= {
+                "outcome": _FAILURES[type(outcome)],
+                "detail": str(outcome),
+                "view": self._view_of_failure(tally, attempt),
+            }
             tally.unobserved += self._rig.truth.voltages(attempt.stamp_ns) != 0
+        row["rejected"] = len(task.numbers) - attempt.missing - attempt.set_aside - row["used"] - row["bad"]
+        self._tables["flags"].add_rows(when | flag for flag in flags)
+        self._tables["diagnoses"].add_rows(when | diagnosis for diagnosis in diagnoses)
         self._tables["estimates"].add(row)
 
     def finish(self) -> None:
@@ -109,7 +92,8 @@ class Recorder:
         self._tables["events"].add_rows(
             {"name": event.name, "kind": event.kind, "at_s": event.at_s, "subject": event.subject}
             | ({"until_s": event.end_ns / SECOND} if event.end_ns < NEVER else {})
-            for event in rig.scenario.events
+            | {"is_fault": bool(rig.effects[number].culprits or len(rig.effects[number].corrupts))}
+            for number, event in enumerate(rig.scenario.events)
         )
         concentrator = rig.centre.concentrator
         counts = {group: (concentrator.late[n], concentrator.missing[n]) for n, group in enumerate(rig.metering.pmus)}
@@ -133,17 +117,8 @@ class Recorder:
             }
             self._tables["buses"].add_frame(places.assign(estimator=name, **columns))
 
-    def _upset(self, attempt: Attempt, tally: _Tally) -> bool:
-        """Do the readings span a change in the grid, or does the reported topology differ from the true one?"""
-        wrong = attempt.epoch.contacts != self._rig.truth.contacts_at(attempt.stamp_ns)
-        if tally.tap_contacts:
-            wrong[tally.tap_contacts] = False
-        return bool(wrong.any()) or any(attempt.oldest_ns < time <= attempt.stamp_ns for time in self._upsets)
-
     def _record_estimate(self, task: Task, attempt: Attempt, estimate: Estimate, row: dict[str, Any]) -> None:
         tally, coverage, test = self._tallies[task.name], estimate._solution.coverage, estimate.detection
-        row["view"], row["detail"] = self._known_views.get(coverage) or self._view_of(task, estimate)
-        row["outcome"] = "partial" if not coverage.complete else "restored" if row["detail"] else "complete"
         row |= {
             "iterations": estimate.iterations,
             "consistent": test.passed,
@@ -156,6 +131,11 @@ class Recorder:
         live, uncovered = truth != 0, np.isnan(error)
         compared = np.flatnonzero(live & ~uncovered)
         row["uncovered"] = int(np.count_nonzero(live)) - len(compared)
+        misjudged = np.flatnonzero(live & (estimate._network.bus_node < 0)) if row["uncovered"] else compared[:0]
+        views = self._known_views.setdefault(coverage, {})
+        if (key := misjudged.tobytes()) not in views:
+            views[key] = self._view_of(task, estimate, misjudged)
+        row["view"], row["outcome"], row["detail"] = views[key]
         if row["uncovered"]:
             tally.unobserved += live & uncovered
         if len(compared):
@@ -182,49 +162,30 @@ class Recorder:
                 taps.assign(**when, element=self._rig.estimated_taps[task.name], true_tap_pos=true_positions)
             )
 
-    def _record_flags(self, estimate: Estimate, row: dict[str, Any], spoilt: dict[int, np.ndarray]) -> bool:
-        """Returns whether anything sound was called bad."""
-        findings, binding = estimate._findings, estimate._snapshot.problem.binding
-        flagged: list[tuple[int, str, float | None]] = [(one, "bad", score) for one, score in findings.bad.items()]
-        flagged += [(one, "ambiguous", None) for group in findings.ambiguous for one in group]
-        wrongly = False
-        for one, status, score in flagged:
-            sources = binding.rows.sources([one])
-            events = [number for number, members in spoilt.items() if np.isin(sources, members).any()]
-            bus = binding.network.bus_index[binding.network.node_bus[binding.row_node[one]]]
-            names = binding.plan.index[sources] if binding.rows.origin[one] == METER else [f"zero_injection/bus/{bus}"]
-            when = {"estimator": row["estimator"], "time_s": row["time_s"], "status": status}
-            self._tables["flags"].add_rows(
-                when | {"measurement": name, "normalised_residual": score, "events": events} for name in names
-            )
-            row["bad"] += len(sources) * (status == "bad")
-            wrongly |= status == "bad" and not events
-        return wrongly
-
-    def _view_of(self, task: Task, estimate: Estimate) -> tuple[int, str]:
-        """Worked out once for each set of measurements and topology."""
+    def _view_of(self, task: Task, estimate: Estimate, taken_for_dead: Ints) -> tuple[int, str, str]:
+        """Its number, the outcome and the detail. Worked out once for each set of measurements and topology."""
         solution, network = estimate._solution, estimate._network
-        coverage = solution.coverage
+        coverage, overlooked = solution.coverage, network.bus_index[taken_for_dead].tolist()
         dark = network.buses_of(coverage.outside)
         pseudo = network.buses_of(pseudo_measured_nodes(estimate._snapshot.surveyor, solution.readings, coverage))
         critical = Observability._of(estimate).critical if task.name in self._rig.wants_critical else None
-        detail = (
-            f"unobservable buses: {some(dark)}"
-            if dark
-            else f"pseudo-measured buses: {some(pseudo)}"
+        view = self._add_view(dark + overlooked, pseudo, network.bus_groups(coverage.island), critical)
+        if dark or overlooked:
+            return (
+                view,
+                "partial",
+                f"unobservable buses: {some(dark)}" if dark else f"taken for dead: bus {some(overlooked)}",
+            )
+        return (
+            (view, "restored", f"pseudo-measured buses: {some(pseudo)}")
             if coverage.pseudo.any()
-            else ""
+            else (view, "complete", "")
         )
-        self._known_views[coverage] = (
-            self._add_view(dark, pseudo, network.bus_groups(coverage.island), critical),
-            detail,
-        )
-        return self._known_views[coverage]
 
     def _view_of_failure(self, tally: _Tally, attempt: Attempt) -> int:
         """Without an estimate, no bus is observed."""
         if tally.last_failure[0] is not attempt.epoch:
-            network, labels = attempt.epoch.network, self._rig.layout.bus_index
+            network, labels = attempt.epoch.network_at(attempt.time_ns), self._rig.layout.bus_index
             dark = labels.tolist() if isinstance(network, Exception) else labels[network.bus_node >= 0].tolist()
             tally.last_failure = (attempt.epoch, self._add_view(dark, [], [], None))
         return tally.last_failure[1]

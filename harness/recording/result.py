@@ -13,8 +13,8 @@ from harness.recording.tables import FORMAT, Recording
 
 
 class Result(Recording):
-    """The verdict, the checks, and the run's tables as DataFrames: `estimates`, `flags`, `observability`, `voltages`,
-    `taps`, `events`, `devices`, `buses` and `branches`."""
+    """The verdict, the checks, and the run's tables as DataFrames: `estimates`, `flags`, `diagnoses`,
+    `observability`, `voltages`, `taps`, `events`, `devices`, `buses` and `branches`."""
 
     def __init__(self, folder: Path, summary: dict[str, Any]) -> None:
         super().__init__(folder)

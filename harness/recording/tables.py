@@ -37,16 +37,20 @@ SCHEMAS = {
         "estimator:s time_s:f stamp_s:f outcome:s detail:s view:i missing:i set_aside:i used:i rejected:i "
         "bad:i disturbed:b "
         "error_pu:f worst_bus:i mean_error_pu:f uncovered:i iterations:i objective:f objective_limit:f "
-        "degrees_of_freedom:i largest_residual:f residual_limit:f consistent:b false_alarm:b"
+        "degrees_of_freedom:i largest_residual:f residual_limit:f consistent:b excused:b alarm:b false_alarm:b "
+        "spoilt:i caught:i suspected_sound:i re_estimations:i"
     ),
     "flags": _schema("estimator:s time_s:f measurement:s status:s normalised_residual:f events:i*"),
+    "diagnoses": _schema(
+        "estimator:s time_s:f cause:s element:s device:s size:f unit:s score:f alternative:s event:i true_size:f"
+    ),
     "observability": _schema("view:i unobservable:i* pseudo_measured:i* islands:i** critical:s*"),
     "voltages": _schema(
         "estimator:s time_s:f bus:i vm_pu:f va_degree:f true_vm_pu:f true_va_degree:f vm_std_pu:f "
         "va_std_degree:f status:s"
     ),
     "taps": _schema("estimator:s time_s:f element:s tap_pos:f tap_pos_std:f reported_tap_pos:f true_tap_pos:f"),
-    "events": _schema("name:s kind:s at_s:f until_s:f subject:s"),
+    "events": _schema("name:s kind:s at_s:f until_s:f subject:s is_fault:b"),
     "devices": _schema("device:s bus:i link:s measurements:i sent:i lost:i late:i missing:i"),
     "buses": _schema("estimator:s bus:i name:s x:f y:f largest_error_pu:f unobserved_share:f"),
     "branches": _schema("element:s from_bus:i to_bus:i"),
@@ -121,7 +125,7 @@ class _StoredTable:
 class Recording:
     """A run's tables, as DataFrames."""
 
-    estimates, flags, observability, voltages, taps = (_StoredTable() for _ in range(5))
+    estimates, flags, diagnoses, observability, voltages, taps = (_StoredTable() for _ in range(6))
     events, devices, buses, branches = (_StoredTable() for _ in range(4))
 
     def __init__(self, folder: Path) -> None:

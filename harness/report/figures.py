@@ -100,12 +100,9 @@ def timeline(result: Result) -> Figure:
         for axis, values in (("y2", own.error_pu), ("y3", strain)):
             x, y = thinned(own.time_s, values, points)
             data.append({"x": x, "y": y, "yaxis": axis, "showlegend": axis == "y2", **line})
-        flags = (
-            result.flags[result.flags.estimator == name]
-            .groupby("time_s")
-            .measurement.agg(lambda found: ", ".join(found[:4]))
-        )
-        alarms, gaps = own[(own.bad > 0) | own.consistent.eq(False)], own[own.outcome != "complete"]
+        named = result.diagnoses[result.diagnoses.estimator == name]
+        flags = (named.cause + " of " + named.element).groupby(named.time_s).agg(lambda found: ", ".join(found[:3]))
+        alarms, gaps = own[own.alarm], own[own.outcome != "complete"]
         for label, rows, notes, symbol in (
             ("alarms", alarms, alarms.time_s.map(flags).fillna("inconsistent"), "x"),
             ("gaps", gaps, gaps.detail, "line-ns-open"),

@@ -31,8 +31,16 @@ def render_report(result: Result) -> str:
     links = devices.groupby(["kind", "link"]).agg(
         devices=("device", "size"), sent=("sent", "sum"), lost=("lost", "sum"), late=("late", "sum")
     )
-    flagged = result.flags.groupby(["estimator", "measurement", "status"], sort=False).agg(
-        times=("time_s", "size"), first=("time_s", "min"), last=("time_s", "max"), events=("events", "first")
+    named = (
+        result.diagnoses.fillna({"event": -1})
+        .groupby(["estimator", "cause", "element", "event"], sort=False)
+        .agg(
+            times=("time_s", "size"),
+            first=("time_s", "min"),
+            last=("time_s", "max"),
+            typical=("size", "median"),
+            unit=("unit", "first"),
+        )
     )
     return render_page(
         "run.html",
@@ -41,5 +49,5 @@ def render_report(result: Result) -> str:
         summary=result.summary,
         events=result.events,
         links=links.reset_index(),
-        flagged=flagged.reset_index(),
+        named=named.reset_index().sort_values("first", kind="stable"),
     )

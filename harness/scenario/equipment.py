@@ -108,6 +108,14 @@ class PmuGroup(DeviceGroup):
     """The oscillator that keeps time without GPS."""
     noise: Share = PmuSettings.noise
     """The standard deviation on each part of a phasor, as a share of the channel's rating."""
+    noise_shape: Annotated[float, Field(ge=0.2, le=20)] = PmuSettings.noise_shape
+    """Of the generalised Gaussian: 1 is Gaussian, and less has heavy tails."""
+    noise_correlation: Annotated[float, Field(gt=-1, lt=1)] = PmuSettings.noise_correlation
+    """Between one report's noise and the next; 0 is white."""
+    noise_circularity: Annotated[float, Field(ge=-1, le=1)] = PmuSettings.noise_circularity
+    """0 is circular; 1 puts all noise along the phasor, and -1 all across it."""
+    noise_from: Annotated[str, Field(min_length=1)] | None = None
+    """A phasor recording, relative to this file. Its quietest signal gives each noise key that is not set here."""
 
 
 class ConcentratorSection(Section):

@@ -22,6 +22,12 @@ class EstimatorSection(Section):
     """The estimation method."""
     bad_data: IdentifierName | None = None
     """How bad data is identified. Without it, it is only detected."""
+    diagnose: bool = False
+    """Name and undo faults of devices and of the model, before bad data is identified."""
+    recover: bool = False
+    """`largest_residual`, `multipliers`: correct a bad value instead of removing it."""
+    thresholds: Literal["derived", "classical"] = "derived"
+    """For identification: from `false_alarm_rate`, or the classical fixed ones."""
     every_s: Span | None = None
     """The time between estimates. Without it, one for each aligned PMU frame, or for each scan if it uses no PMU."""
     use: Literal["all", "rtus", "pmus"] | None = None

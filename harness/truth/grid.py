@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from devices.grid import Complexes, Floats, Ints
-from devices.timebase import SECOND
+from devices.timebase import NEVER, SECOND
 from harness.truth.layout import Layout
 from harness.truth.motion import LoadMotion, Walk
 from harness.truth.power_flow import PowerFlow
@@ -37,7 +37,8 @@ class _Segment:
 
 
 class TrueGrid:
-    """Implements `devices.grid.Grid`. It works ahead one step at a time, and remembers `memory_ns` of the past."""
+    """Implements `devices.grid.Grid`. It works ahead a step at a time, up to `horizon_ns`, and remembers `memory_ns`
+    of the past."""
 
     def __init__(
         self,
@@ -54,7 +55,8 @@ class TrueGrid:
         self._flow = PowerFlow(net, layout)
         self._contacts = self._indicated = layout.read_contacts(net)
         self._stuck: dict[int, float] = {}
-        self.memory_ns = 0
+        self.inverted_contacts: list[int] = []
+        self.memory_ns, self.horizon_ns = 0, NEVER
         self.on_switching: list[Callable[[], None]] = []
         self.initial = self._solve(0, same_topology=False)
         self._segments: deque[_Segment] = deque()
@@ -101,6 +103,7 @@ class TrueGrid:
             alter()
         self._contacts = self.layout.read_contacts(self.net)
         self._indicated = self._contacts.copy()
+        self._indicated[self.inverted_contacts] = 1 - self._contacts[self.inverted_contacts]
         self._indicated[list(self._stuck)] = list(self._stuck.values())
         self._begin(time_ns, self._solve(time_ns, same_topology=False), turns)
         for notify in self.on_switching:
@@ -118,8 +121,10 @@ class TrueGrid:
 
     def _begin(self, start_ns: int, signals: Complexes, turns: float) -> None:
         end_ns = (start_ns // self._step_ns + 1) * self._step_ns
+        over = start_ns >= self.horizon_ns
+        end_ns = end_ns if over else min(end_ns, self.horizon_ns)
         first, last = (self._offset_hz + float(self._frequency.at(time)[0]) for time in (start_ns, end_ns))
-        change = 0 * signals if self.load.is_still else self._solve(end_ns, same_topology=True) - signals
+        change = 0 * signals if self.load.is_still or over else self._solve(end_ns, same_topology=True) - signals
         rocof = (last - first) * SECOND / (end_ns - start_ns)
         self._segments.append(_Segment(start_ns, end_ns, signals, change, turns % 1, first, rocof, self._contacts))
         while len(self._segments) > 1 and self._segments[1].start_ns < start_ns - self.memory_ns:

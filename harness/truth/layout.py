@@ -7,17 +7,13 @@ import pandas as pd
 
 from devices.grid import Floats
 from estimators import Network
-from estimators.network.model import BRANCH_SIDES
+from estimators.network.model import BRANCH_SIDES, breaker_column
 
 # The elements that have a breaker, with the columns that hold their buses.
 SWITCHABLE = {
     **{table: tuple(sides.values()) for table, sides in BRANCH_SIDES.items()},
     **dict.fromkeys(("load", "gen", "sgen", "ext_grid", "storage", "motor", "shunt", "ward", "xward"), ("bus",)),
 }
-
-
-def breaker_column(table: str) -> str:
-    return "closed" if table == "switch" else "in_service"
 
 
 class Layout:
@@ -48,6 +44,7 @@ class Layout:
                 places.append(pd.DataFrame({"contact": first + np.flatnonzero(wired), "bus": bus}))
             first += len(elements)
         self.contacts = pd.concat(contacts, ignore_index=True)
+        self.shapes_network = self.contacts.table.isin([*BRANCH_SIDES, "shunt", "ward", "xward"]).to_numpy()
         self.contact_places = pd.concat(places, ignore_index=True).drop_duplicates()
 
     def injection_point(self, bus: np.ndarray) -> np.ndarray:

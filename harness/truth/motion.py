@@ -70,14 +70,16 @@ class LoadMotion:
         for table, values in scaling.items():
             net[table]["scaling"] = values
 
-    def expected_change(self, age_s: Floats) -> Floats:
-        """The share by which a load may have moved in that time: what an operator knows from experience."""
-        return np.hypot(self._walk_share * np.sqrt(age_s), self._steepest * age_s)
+    def expected_change(self, age_s: Floats, from_s: float, until_s: float) -> Floats:
+        """The share by which a load may have moved in that age, at that time of day: what an operator would expect."""
+        first, last = np.searchsorted(self._profile.index, [from_s, until_s], "right")
+        return np.hypot(self._walk_share * np.sqrt(age_s), self._slopes[first : last + 1].max() * age_s)
 
     @cached_property
-    def _steepest(self) -> float:
+    def _slopes(self) -> Floats:
+        """The profile's steepest column before its first row, between its rows, and after its last."""
         slopes = np.diff(self._profile.to_numpy(float), axis=0) / np.diff(self._profile.index)[:, None]
-        return float(abs(slopes).max(initial=0))
+        return np.pad(abs(slopes).max(axis=1, initial=0), 1)
 
     def _demand(self, scaling: dict[str, Floats]) -> float:
         load, sgen = (

@@ -236,3 +236,26 @@ def test_another_unit_or_sign_that_fits_is_named(ring, slips, bad_data):
         said = str(failure)
     assert "The measurements fit if" in said
     assert [slip for slip in MISREADINGS if slip in said] == slips
+
+
+def test_a_zero_injection_gives_way_only_to_a_meter_that_has_something_to_say(ring):
+    table = metering.scada(ring, flows=False).query(
+        "element != 0 and measurement_type != 'v' or element == 0 and measurement_type == 'v'"
+    )
+    assert estimate(ring, table).zero_injections.empty
+    assert estimate(ring, table.assign(value=table.value.where(table.element != 2))).zero_injections.index.tolist() == [
+        2
+    ]
+    unusable = metering.join(metering.phasors(ring, [0]), table.query("element == 2"))
+    assert metering.error(estimate(ring, unusable, "linear"), ring) < 1e-6
+    unusable.loc[unusable.measurement_type == "p", "value"] = 5
+    with pytest.raises(Unobservable):
+        estimate(ring, unusable, "linear")
+
+
+def test_a_masked_value_is_missing(ring):
+    measurements = Measurements.from_table(metering.scada(ring))
+    assert (
+        np.isnan(measurements.with_values(np.ma.masked_greater(measurements.values, 10)).values).tolist()
+        == (measurements.values > 10).tolist()
+    )

@@ -20,6 +20,12 @@ WEAKENED = [
     ("fusion-partial-cover", {"estimators.fused.use": "rtus"}, "voltage_error"),
     ("lost-rtu-group", {"estimators.restoring.on_unobservable": "islands"}, "unobservable"),
     ("lost-rtu-group", {"events.0.for_s": None}, "pseudo_measured"),
+    *(
+        (name, {"estimators.crossed.bad_data": None}, "identifies")
+        for name in ("bad-scada", "bad-phasors", "bad-scada-and-phasors")
+    ),
+    ("field-faults", {"expect.6.estimator": "plain"}, "voltage_error"),
+    ("false-data", {"estimators.crossed.bad_data": "largest_residual"}, "diagnoses"),
 ]
 
 

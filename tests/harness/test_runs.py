@@ -347,3 +347,53 @@ def test_random_scenarios_account_for_every_measurement(seed, tmp_path):
     assert len(result.checks) == len(scenario["expect"])
     assert "invalid" not in set(result.estimates.outcome)
     assert (result.estimates.detail[result.estimates.outcome != "complete"] != "").all()
+
+
+def test_a_scheduled_estimator_gets_the_slower_pmus_too():
+    pmus = [{"buses": [0], "rate_hz": 60}, {"buses": [1, 5, 6, 8], "rate_hz": 10}]
+    estimates = harness.run(
+        with_pmus(pmus=pmus, duration_s=3, estimators={"e": {"method": "linear", "every_s": 1}})
+    ).estimates
+    assert (estimates.missing.tolist(), set(estimates.outcome)) == ([0, 0, 0], {"complete"})
+
+
+def test_a_live_bus_that_is_taken_for_dead_is_not_available():
+    scenario = small(
+        grid=grids.open_ends(),
+        rtus=[{"buses": [0, 1, 2, 3]}],
+        events=[{"kind": "close", "at_s": 4.5, "element": "switch/1"}],
+    )
+    checks = harness.run(
+        scenario | {"expect": [{"kind": "available"}, {"kind": "unobservable", "buses": [4], "from_s": 5}]}
+    ).checks
+    assert [(one.passed, one.observed) for one in checks] == [(False, 0.6), (True, [4])]
+
+
+def test_load_data_alone_is_no_estimate():
+    scenario = small(
+        estimators={"e": {"on_unobservable": "restore"}},
+        events=[{"kind": "device_outage", "at_s": 0, "device": "rtu/*"}],
+    )
+    assert check(scenario, kind="available").observed == 0
+
+
+def test_a_profile_matters_only_at_the_time_that_it_moves(tmp_path):
+    """Neither its steepness nor a collapse after the run's end may reach back into the run."""
+    (tmp_path / "profile.csv").write_text("time_s,scale\n0,1\n10,1\n10.1,50\n")
+    events = [{"kind": "gross_error", "name": "x", "at_s": 2, "measurement": "rtu/line/3/from/p", "sigmas": 25}]
+    scenario = small(load={"profile": tmp_path / "profile.csv", "step_s": 4}, events=events)
+    assert harness.run(scenario | {"expect": [{"kind": "detects", "event": "x", "within_s": 1}]}).passed
+
+
+def test_false_alarms_cannot_pass_by_excusing_everything():
+    found = check(small(events=[{"kind": "wrong_status", "at_s": 0, "element": "line/3"}]), kind="false_alarms")
+    assert (found.passed, found.observed) == (False, None)
+    harmless = [{"kind": "gps_loss", "at_s": 0, "device": "pmu/*"}, {"kind": "trip", "at_s": 0, "element": "load/2"}]
+    assert not harness.run(
+        with_pmus(pmus=[{"buses": [1, 5, 6, 8], "rate_hz": 2}], events=harmless)
+    ).estimates.disturbed.any()
+
+
+def test_one_slow_link_does_not_put_off_the_estimates():
+    rtus = [{"buses": list(range(13)), "scan_s": 2}, {"buses": [13], "scan_s": 2, "link": "slow"}]
+    assert len(harness.run(small(links={"slow": {"latency_ms": 7000}}, rtus=rtus)).estimates) == 5

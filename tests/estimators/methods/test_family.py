@@ -86,7 +86,8 @@ def test_hachtel_multipliers_and_step_match_a_pivoted_solve_of_the_tableau():
     np.testing.assert_allclose(found[0].zero_injections.multiplier, found[1].zero_injections.multiplier, rtol=1e-3)
 
 
-def test_hachtel_solves_what_the_gain_cannot():
+@pytest.mark.parametrize("method", ["wls", "shgm", "hachtel"])
+def test_a_gain_that_cannot_be_factored_costs_no_estimate(method):
     net = grids.ring(sn_mva=100)
     pp.create_load(net, pp.create_bus(net, 110), 5, 1)
     pp.create_line_from_parameters(net, 2, 4, 1e-6, 0.1, 0.4, 0, 1)
@@ -95,9 +96,8 @@ def test_hachtel_solves_what_the_gain_cannot():
         Network.from_pandapower(net),
         Measurements.from_table(metering.scada(net, sigma_mw=0.001, v_sigma=0.01)),
     )
-    with pytest.raises(NotConverged):
-        Estimator(network).estimate(measurements)
-    estimate = Estimator(network, "hachtel").estimate(measurements)
+    estimate = Estimator(network, method).estimate(measurements)
+    assert estimate.condition_number() > (1e8 if method == "hachtel" else 1 / np.finfo(float).eps)
     assert metering.error(estimate, net) < 1e-6
     assert estimate.consistent
 
@@ -139,11 +139,15 @@ def test_decoupled_does_not_turn_what_turning_would_spoil():
     net, network, exact = feeder("case69")
     table = exact.to_table()
     lone = table.drop(metering.position(table, "q", "line", 3, "from"))
-    unequal = table.assign(std_dev=np.where(table.measurement_type == "q", 0.01, 0.001))
+    unequal = table.assign(std_dev=np.where(table.measurement_type == "q", 0.01, 0.0001))
     for changed in (lone, unequal):
         estimate = Estimator(network, "decoupled").estimate(Measurements.from_table(changed))
         assert (estimate.buses.base_angle_degree == 0).all()
         assert (estimate.measurements.status == "used").all()
+    noisy = metering.noisy(Measurements.from_table(unequal), 0)
+    assert [
+        Estimator(network, "decoupled", base_angle_degree=angle).estimate(noisy).consistent for angle in ("auto", 45)
+    ] == [True, False]
     forced = Estimator(network, "decoupled", base_angle_degree=45).estimate(Measurements.from_table(lone))
     assert forced.measurements.query("status == 'rejected'").reason.str.contains("in pairs").tolist() == [True]
     assert metering.error(forced, net) < 1e-6

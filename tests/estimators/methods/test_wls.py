@@ -163,3 +163,19 @@ def test_a_stale_tap_is_found_on_either_side_and_kind_of_transformer(build, tabl
     np.testing.assert_allclose(
         estimate.flows.loc[table].xs("hv", level="side").q_mvar, net[f"res_{table}"].q_hv_mvar, atol=1e-3
     )
+
+
+def test_lone_magnitudes_and_angles_lead_to_no_false_minimum():
+    net = metering.solved("case14")
+    network, scada, polar = Network.from_pandapower(net), metering.scada(net), metering.phasors(net, polar=True)
+    for seed in range(100):
+        table = metering.join(scada.sample(frac=0.9, random_state=seed), polar.sample(frac=0.15, random_state=seed))
+        assert metering.error(Estimator(network).estimate(Measurements.from_table(table, True)), net) < 1e-6, seed
+
+
+def test_taps_may_be_listed_as_an_index():
+    net = metering.solve(grids.shifted_windings())
+    estimate = Estimator(Network.from_pandapower(net), taps=net.trafo.index).estimate(
+        Measurements.from_table(metering.scada(net))
+    )
+    assert estimate.taps.tap_pos.tolist() == pytest.approx([3, -2], abs=1e-5)

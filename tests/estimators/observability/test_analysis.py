@@ -156,6 +156,11 @@ def test_phasors_observe_their_neighbours_and_are_critical_as_a_whole():
     plan = analyse_observability(network, Measurements.from_table(table, zero_injection=None))
     assert plan.observable
     assert {metering.position(table, kind, "line", 0, "to") for kind in ("i", "ia")} <= set(plan.critical)
+    extra = metering.join(table, metering.scada(net).query("measurement_type == 'q' and element_type == 'line'"))
+    assert (
+        metering.position(table, "i", "line", 0, "to")
+        in analyse_observability(network, Measurements.from_table(extra, zero_injection=None)).critical
+    )
     without_angles = analyse_observability(
         network, Measurements.from_table(table.query("measurement_type != 'va'"), zero_injection=None)
     )

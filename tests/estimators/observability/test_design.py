@@ -80,6 +80,7 @@ def test_a_plan_that_survives_any_loss_passes_the_audit():
         place_pmus(network, existing=[99])
 
 
+@pytest.mark.filterwarnings("ignore:bus .* has too few branches")
 @pytest.mark.parametrize("redundancy", [0, 1, 2])
 @pytest.mark.parametrize("name", ["case14", "case118", "mv_oberrhein", "example_multivoltage"])
 def test_a_scada_plan_has_its_redundancy_and_no_weak_spot(name, redundancy):
@@ -92,3 +93,8 @@ def test_a_scada_plan_has_its_redundancy_and_no_weak_spot(name, redundancy):
     for problem in (plan.active, plan.reactive):
         assert (problem.local_redundancy.survives >= np.minimum(redundancy, possible)).all()
     assert len(table) < 0.8 * len(everything)
+
+
+def test_a_redundancy_out_of_reach_is_said_to_be():
+    with pytest.warns(UserWarning, match="bus 7 has too few branches for a redundancy of 2"):
+        place_meters(Network.from_pandapower(metering.solved("case14")), 2)

@@ -1,6 +1,7 @@
 """Damaged files: each reader returns or raises `InvalidInput`, and nothing else."""
 
 import contextlib
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from harness.files.grids import load_grid
 from harness.files.matlab import evaluate_case
 from harness.files.measurement_tables import read_measurements
 from harness.files.profiles import read_profile
+from harness.files.recordings import read_recording
 from harness.scenario.bundled import bundled_scenarios
 from harness.scenario.loading import load_scenario
 from tests import grids
@@ -73,6 +75,7 @@ def grid_file(path):
         ("xlsx.xlsx", 60),
         ("parquet.parquet", 200),
         ("profile.csv", 300),
+        ("recording.csv", 200),
         ("s.yaml", 300),
         ("g.json", 30),
         ("g.xlsx", 30),
@@ -90,6 +93,9 @@ def test_damage_never_gets_past_a_reader(tmp_path, name, trials):
             b"time,scale,load/0\n31/01/2024 10:00,1,1.5\n31/01/2024 10:15,1.2,\n",
             lambda: read_profile(path, net),
         )
+    elif path.stem == "recording":
+        sound = b"time,v_mag,v_ang\n" + b"".join(b"2024-02-01 10:00:0%d.5Z,1.01,%d0\n" % (row, row) for row in range(6))
+        read = functools.partial(read_recording, path)
     elif path.stem == "s":
         sound, read = bundled_scenarios()["bad-meter-then-trip"].read_bytes(), lambda: load_scenario(path)
     else:

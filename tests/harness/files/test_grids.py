@@ -88,7 +88,11 @@ def old_json(version):
             name: {key: {str(n): row[key] for n, row in enumerate(rows)} for key in rows[0]}
             for name, rows in tables.items()
         }
-        return columns | {"version": float(version), "f_hz": 50.0, "sn_kva": 1000.0, "name": ""}
+        empty = {
+            name: {column: {} for column in ("bus", "p_kw", "q_kvar", "type", "scaling", "in_service", "vm_pu")}
+            for name in ("gen", "sgen")
+        }
+        return columns | empty | {"version": float(version), "f_hz": 50.0, "sn_kva": 1000.0, "name": ""}
     split = {
         name: {"columns": list(rows[0]), "index": list(range(len(rows))), "data": [list(row.values()) for row in rows]}
         for name, rows in tables.items()
@@ -212,4 +216,14 @@ def test_code_that_cannot_be_applied_is_refused(tmp_path, code):
     with pytest.raises(
         InvalidInput, match=rf"case.m:({text.count(chr(10)) + 1}|{text.count(chr(10)) + 2}): cannot apply"
     ):
+        load_grid("case.m", tmp_path)
+
+
+@pytest.mark.parametrize("block", ["if 0\n if 1, x = 1, end\nend", "if 0\n x = 1;\nendif"])
+def test_a_skipped_block_does_not_swallow_the_conversion_after_it(tmp_path, block):
+    text = (MATPOWER / "case9.m").read_text()
+    (tmp_path / "case.m").write_text(f"{text}{block}\nmpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;\n")
+    assert load_grid("case.m", tmp_path).load.p_mw.sum() == pytest.approx(0.315)
+    (tmp_path / "case.m").write_text(f"{text}if 0\n")
+    with pytest.raises(InvalidInput, match="an if has no end"):
         load_grid("case.m", tmp_path)

@@ -11,6 +11,7 @@ from harness.files.measurement_tables import read_measurements
 from harness.files.profiles import read_profile
 from harness.files.tables import read_table
 from harness.files.text import FileWarning
+from harness.files.times import read_timed_table
 from tests import grids
 
 CLEAN = """measurement_type,element_type,element,side,value,std_dev
@@ -111,6 +112,7 @@ def test_a_profile_may_have_other_columns_but_no_misspelt_ones(tmp_path, net):
         ("-1234.5", '"-1234,5"', ":3: value: cannot tell whether '-1234,5'"),
         ("-1234.5", "12 MW", ":3: value: '12 MW' is not a number"),
         ("-1234.5", "inf", ":3: value: it is infinite"),
+        ("0,,1.5e-3,1.250", "0,1,5,1.250", ":5: side: a load has no side"),
         ("0.004", "0", ":2: std_dev: it must be a positive number"),
         ("Zürich Süd", "Zurich Sud", ":2: element: the grid has no bus named 'Zurich Sud'; did you mean 'Zürich Süd'"),
         ("Zürich Süd", "twin", "2 of the grid's bus rows are named 'twin'"),
@@ -133,9 +135,9 @@ def test_a_refusal_names_the_line_and_the_cause(tmp_path, net, old, new, message
     ("text", "expected"),
     [
         ("a;b\n1,234;0,5", 1.234),
-        ("a;b\n1.234;0,5", 1234),
+        ("a;b\n1.234;0,5", None),
         ("a,b\n1.234,2", 1.234),
-        ("a;b\n1,234;0.5", 1234),
+        ("a;b\n1,020;0.5", None),
         ("a;b\n1,234;2", None),
         ("a;b\n1.234;2", None),
     ],
@@ -147,6 +149,9 @@ def test_three_digits_after_a_mark_need_evidence(tmp_path, text, expected):
             read_table(path, ["a"]).numbers("a")
     else:
         assert read_table(path, ["a"]).numbers("a").tolist() == [expected]
+
+
+ODD_TIMES = ("23:00 01.02.2024", "Mon 01/02/2024 23:00", "24-02-01 23:00", "2024-03-31 01:45 CET", "00:00-00:15")
 
 
 def profile(tmp_path, net, times, header="Time"):
@@ -163,6 +168,8 @@ def profile(tmp_path, net, times, header="Time"):
     [
         ("0", "60", "120"),
         ("0,0", "6e1", "120,0"),
+        ("23:59", "00:00", "00:01"),
+        ("00:00.0", "01:00.0", "02:00.0"),
         ("23:58", "23:59", "24:00"),
         ("2024-03-01T00:00:00", "2024-03-01 00:01:00", "2024-03-01T00:02:00.000"),
         ("2024-03-31T01:59:00+01:00", "2024-03-31T03:00:00+02:00", "2024-03-31T01:01:00Z"),
@@ -184,12 +191,15 @@ def test_the_usual_spellings_of_time(tmp_path, net, times):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (("01/02/2024", "02/02/2024", "03/02/2024"), ":3: time_s: '02/02/2024' could start with the day or the month"),
+        (("01/02/2024", "02/02/2024", "03/02/2024"), ":3: time: '02/02/2024' could start with the day or the month"),
         (("2024-03-01T00:00Z", "2024-03-01T00:01", "2024-03-01T00:02"), "some stamps have a time zone"),
-        (("45323,25", "45323,5", "45323,75"), "could be a spreadsheet's dates"),
-        (("0", "60", "60"), ":4: time_s: each time must be later"),
-        (("0", "", "60"), ":3: time_s: the time is missing"),
-        (("0", "soon", "60"), ":3: time_s: 'soon'"),
+        (("45323,25", "45323,5", "45323,75"), "need not be seconds"),
+        (("20240201", "20240202", "20240203"), "need not be seconds"),
+        (("2024020110", "2024020111", "2024020112"), "need not be seconds"),
+        *(((odd, "1:00", "2:00"), ":2: time: .* is neither seconds nor a time") for odd in ODD_TIMES),
+        (("0", "60", "60"), ":4: time: each time must be later"),
+        (("0", "", "60"), ":3: time: the time is missing"),
+        (("0", "soon", "60"), ":3: time: 'soon'"),
     ],
 )
 def test_doubtful_times_are_refused(tmp_path, net, times, message):
@@ -221,6 +231,33 @@ def test_the_real_pmu_tables_are_read():
     if not (paths := sorted((grids.SHARED / "public" / "pmu_csv").glob("*.csv"))):
         pytest.skip("../shared/public is absent")
     for path in paths:
-        table, expected = read_table(path, []), pd.read_csv(path, float_precision="round_trip")
-        np.testing.assert_allclose(np.diff(table.seconds("index")), np.diff(expected.iloc[:, 0]) / 1e9)
+        table, seconds = read_timed_table(path, {}, any, "")
+        expected = pd.read_csv(path, float_precision="round_trip")
+        np.testing.assert_allclose(np.diff(seconds), np.diff(expected.iloc[:, 0]) / 1e9)
         assert np.array_equal(table.numbers(table.frame.columns[1]), expected.iloc[:, 1])
+
+
+def test_a_name_that_starts_like_a_comment_is_a_row(tmp_path, net):
+    named = "\n".join(
+        f"{name},{line}" for name, line in zip(["name", "#1", "#2", "#3", "#4"], CLEAN.splitlines(), strict=True)
+    )
+    assert [row[-1] for row in read(tmp_path, net, named + "\n# end, of file")] == ["#1", "#2", "#3", "#4"]
+
+
+def test_a_formula_without_a_value_is_not_a_missing_value(tmp_path, net):
+    buffer = io.BytesIO()
+    pd.read_csv(io.StringIO(CLEAN.replace("1.0205", "=1+0.02"))).to_excel(buffer, index=False, engine="openpyxl")
+    with pytest.raises(InvalidInput, match="the formula in E2 has no stored value"):
+        read(tmp_path, net, buffer.getvalue())
+
+
+def test_times_in_two_columns_in_an_unnamed_index_or_as_spans(tmp_path, net):
+    (tmp_path / "two.csv").write_text("Date,Time,scale\n31.01.2024,23:55,1\n01.02.2024,00:05,2\n")
+    pd.DataFrame({"scale": [1, 2]}, pd.date_range("2024-02-01", periods=2, freq="10min")).to_csv(tmp_path / "index.csv")
+    spans = pd.DataFrame({"time": pd.to_timedelta([0, 600], "s"), "scale": [1, 2]})
+    spans.to_parquet(tmp_path / "spans.parquet")
+    for name in ("two.csv", "index.csv", "spans.parquet"):
+        assert read_profile(tmp_path / name, net).index.tolist() == [0, 600]
+    spans.to_excel(tmp_path / "spans.xlsx", index=False)  # which stores fractions of a day
+    with pytest.raises(InvalidInput, match="need not be seconds"):
+        read_profile(tmp_path / "spans.xlsx", net)

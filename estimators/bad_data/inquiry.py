@@ -1,0 +1,149 @@
+"""The bookkeeping that all identification methods share: convicting, estimating again, and the rules that bind them.
+
+No conviction may cost observability, and none may be a guess among the members of a critical set.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.arrays import Bools, Floats
+from estimators.bad_data.findings import Findings
+from estimators.bad_data.residuals import Residuals
+from estimators.bad_data.wild import solve_despite_wild_values
+from estimators.methods.method import Solution
+from estimators.model import rows as code
+from estimators.snapshot import Snapshot
+
+CLASSICAL_RESIDUAL_LIMIT = 3.0
+# Another row is as good a culprit if their residuals move as one and the data favour neither by odds of 3 to 1.
+_TWINS, _EVEN_ODDS = 0.99, 2 * np.log(3)
+_CURVATURE = 0.002  # a lead of this share is within the error of the linear test
+_MOST_RIVALS = 24
+_LINEAR_UP_TO = 200.0  # a larger error bends the estimate too far for one linear correction
+
+
+class Inquiry:
+    def __init__(self, snapshot: Snapshot, classical: bool, recover: bool, known: Residuals | None = None) -> None:
+        """`known` are the snapshot's residuals, if it has been solved already."""
+        self.snapshot, self.classical, self.recover = snapshot, classical, recover
+        self.rows = snapshot.problem.binding.rows
+        self.open: Bools = (self.rows.origin == code.METER) | (self.rows.origin == code.ZERO_INJECTION)  # to suspicion
+        self._given, self._recoveries = snapshot, 0
+        self._removed: dict[int, float] = {}
+        self._recovered: dict[int, float] = {}
+        self._ambiguous: dict[int, list[int]] = {}
+        self.findings = (
+            Findings(known.solution, known) if known else Findings(solve_despite_wild_values(snapshot, self._removed))
+        )
+        self.findings.re_estimations = len(self._removed)
+
+    @property
+    def solution(self) -> Solution:
+        return self.findings.solution
+
+    @property
+    def residuals(self) -> Residuals:
+        if self.findings.residuals is None:
+            self.findings.residuals = Residuals(self.snapshot.problem, self.solution)
+        return self.findings.residuals
+
+    @property
+    def limit(self) -> float:
+        """For a normalised residual."""
+        derived = self.residuals.detection(self.snapshot.false_alarm_rate).residual_limit
+        return CLASSICAL_RESIDUAL_LIMIT if self.classical else derived
+
+    def ranked(self, above: float, among: Bools | None = None) -> list[int]:
+        """The open rows whose normalised residual is above a limit, worst first. They count as suspected."""
+        score = self.residuals.score * (self.open if among is None else self.open & among)
+        found = np.flatnonzero(score > above)
+        ranking: list[int] = found[np.argsort(-score[found], kind="stable")].tolist()
+        self.findings.suspects.update(ranking)
+        return ranking
+
+    def convict(self, scores: Mapping[int, float], error: Floats | None = None, twins: bool = True) -> None:
+        """Remove some rows, or recover them by their `error`, and estimate again.
+
+        With `twins`, a row that others could stand in for goes only for now, so that the errors it hides can be found.
+        """
+        before, recovering = len(self._removed), []
+        for row, score in scores.items():
+            rivals = self._rivals(row, scores) if twins else []
+            self.open[self.rows.unit(row)] = False
+            if self.snapshot.coverage([*self._removed, *self._recovered, row]).sees_less_than(self.solution.coverage):
+                self._ambiguous[row] = [row, *rivals]
+                self.open[rivals] = False
+            elif rivals:
+                self._ambiguous[row], self._removed[row] = [row, *rivals], score
+            elif error is not None and score < _LINEAR_UP_TO and self.rows.origin[row] == code.METER:
+                self._recovered[row] = score
+                recovering.append(row)
+            else:
+                self._removed[row] = score
+        if recovering and error is not None:
+            self.snapshot, self._recoveries = self._with_recovered(recovering, error), self._recoveries + 1
+        if recovering or len(self._removed) > before:
+            self._estimate_again(self._removed)
+
+    def close(self) -> Findings:
+        """Several errors can frame a good measurement, which fits again once they are gone."""
+        findings, convicted = self.findings, self._removed | self._recovered
+        bad = {row: score for row, score in convicted.items() if row not in self._ambiguous}
+        if len(convicted) > 1:
+            misfit, limit = self._given.misfit(self.solution), self.limit
+            bad = {row: score for row, score in bad.items() if np.linalg.norm(misfit[self.rows.unit(row)]) > limit}
+        if acquitted := [row for row in convicted if row not in bad]:
+            values, restored = self.snapshot.measurements.values.copy(), self.rows.sources(acquitted)
+            values[restored] = self._given.measurements.values[restored]
+            self.snapshot = replace(self.snapshot, measurements=self.snapshot.measurements.with_values(values))
+            self._estimate_again([row for row in self._removed if row in bad])
+        recovered = [row for row in self._recovered if row in bad]
+        if recovered and self._recoveries > 1 and not self.classical:  # the first were recovered with the last still in
+            self.snapshot = self._given
+            self._estimate_again(bad)
+            every_row = self.snapshot.readings(())[0]
+            findings.solution = replace(self.solution, readings=every_row)
+            error = self.snapshot.problem.point(every_row, self.solution.coverage, self.solution.state).at.residual
+            self.snapshot = self._with_recovered(recovered, error)
+        if recovered:  # a recovered value is no evidence, so the tests leave it out
+            readings, coverage = self._given.readings(bad)
+            findings.solution, findings.residuals = replace(self.solution, readings=readings, coverage=coverage), None
+            findings.values = self.snapshot.measurements.values
+        findings.bad, findings.ambiguous = bad, list(self._ambiguous.values())
+        findings.suspects.update(bad)
+        return findings
+
+    def _estimate_again(self, removed: Mapping[int, float] | list[int]) -> None:
+        findings = self.findings
+        findings.solution, findings.residuals = self.snapshot.solve(removed, self.solution.state), None
+        findings.re_estimations += 1
+
+    def _with_recovered(self, recovering: list[int], error: Floats) -> Snapshot:
+        """z - b, in each measurement's own unit. The parts of a sum share its error by their variances."""
+        rows, readings, measurements = self.rows, self.solution.readings, self.snapshot.measurements
+        values, scale = measurements.values.copy(), self.snapshot.problem.binding.channels.scale
+        for row in recovering:
+            unit, parts = rows.unit(row), rows.sources([row])
+            size = error[row] if len(unit) == 1 else error[unit] @ readings.direction[unit].conj()
+            if rows.form[row] == code.SECOND and readings.quantity[row] < code.POWER:
+                size = np.arctan2(error[row], readings.value[row - 1] - error[row - 1])
+            variance = (measurements.std_dev[parts] * scale[parts]) ** 2
+            values[parts] -= size * variance / variance.sum() / scale[parts]
+        return replace(self.snapshot, measurements=measurements.with_values(values))
+
+    def _rivals(self, row: int, accused: Mapping[int, float]) -> list[int]:
+        """The rows that would explain the residuals as well as this one: its critical set, or nearly."""
+        residuals, unit = self.residuals, self.rows.unit(row)
+        gap = abs(residuals.statistic - residuals.statistic[row])
+        close = np.flatnonzero((gap < _EVEN_ODDS + _CURVATURE * residuals.statistic[row]) & (residuals.rank > 0))
+        rivals = []
+        for other in [one for one in close[np.argsort(gap[close])].tolist() if one not in accused][:_MOST_RIVALS]:
+            covariance = residuals.covariance_among(unit + self.rows.unit(other))
+            first, second = slice(len(unit)), slice(len(unit), None)
+            shared = np.linalg.pinv(covariance[first, first], 1e-8) @ covariance[first, second]
+            shared = shared @ np.linalg.pinv(covariance[second, second], 1e-8) @ covariance[second, first]
+            if np.linalg.eigvals(shared).real.max() > _TWINS**2:  # their largest canonical correlation, squared
+                rivals.append(other)
+        return rivals

@@ -1,0 +1,64 @@
+"""What was wrong with a snapshot, and how that was found."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from estimators.bad_data.findings import Diagnosis, Findings
+from estimators.bad_data.residuals import Residuals
+from estimators.causes.instruments import device_name, from_pmu
+from estimators.model import rows as code
+from estimators.snapshot import Snapshot
+
+_COLUMNS = ["cause", "element", "device", "size", "unit", "score", "alternative"]
+
+
+@dataclass(frozen=True)
+class Identification:
+    re_estimations: int
+    suspects: list[Hashable]  # every measurement that failed a test on the way
+    cosines: dict[str, float]  # of `geometric`: "whole", or "active" and "reactive"
+    cross_check: list[str]  # of `cross_check`: "scada_inside", "scada_outside", "phasor", "false_data"
+
+
+def all_diagnoses(snapshot: Snapshot, findings: Findings, residuals: Residuals) -> list[Diagnosis]:
+    """The causes that were found, and then each convicted row as a fault of its own."""
+    binding, found = snapshot.problem.binding, list(findings.causes)
+    if not findings.bad or "false_data" in findings.cross_check:
+        return found
+    rows, network, is_pmu = binding.rows, binding.network, from_pmu(binding)
+    misfit = snapshot.misfit(findings.solution)
+    for row, score in findings.bad.items():
+        parts = rows.sources([row])
+        if rows.origin[row] == code.ZERO_INJECTION:
+            node = binding.row_node[row]
+            size = (
+                abs(findings.solution.state[node])
+                * np.linalg.norm(residuals.point.at.residual[rows.unit(row)])
+                * network.base_mva
+            )
+            found.append(
+                Diagnosis(
+                    "false_zero_injection",
+                    f"bus/{network.bus_index[network.node_bus[node]]}",
+                    "",
+                    float(size),
+                    "MVA",
+                    score,
+                    parts,
+                )
+            )
+        else:
+            size = misfit[row] if len(rows.unit(row)) == 1 else np.linalg.norm(misfit[rows.unit(row)])
+            device = device_name(binding, parts[0], is_pmu[parts[0]])
+            found.append(
+                Diagnosis("gross_error", str(binding.plan.index[parts[0]]), device, float(size), "sigmas", score, parts)
+            )
+    return found
+
+
+def diagnosis_table(diagnoses: list[Diagnosis], index: pd.Index) -> pd.DataFrame:
+    rows = [[*(getattr(one, name) for name in _COLUMNS), index[one.measurements].tolist()] for one in diagnoses]
+    return pd.DataFrame(rows, columns=[*_COLUMNS, "measurements"])

@@ -1,0 +1,62 @@
+"""`gridrig signals`."""
+
+from pathlib import Path
+from typing import Any
+
+from estimators import InvalidInput, analyse_signal
+from estimators.signals import SignalAnalysis
+from estimators.signals.statistics import Statistics
+from harness.cli import PASSED
+from harness.cli.output import print_json, require_ours
+from harness.files.recordings import read_recording
+from harness.recording.folder import write_whole
+from harness.report.page import MARK
+from harness.report.signal_plots import advice, render_signals, summary_rows
+from harness.report.terminal import say, say_table
+
+
+def signals(file: Path, lags: int, trend_samples: int, plot: Path | None, encoding: str | None, as_json: bool) -> int:
+    if plot:
+        require_ours(plot, MARK)
+    recording = read_recording(file, encoding)
+    analyses: dict[str, SignalAnalysis] = {}
+    for name, series in recording.signals.items():
+        try:
+            analyses[name] = analyse_signal(series, lags=lags, trend_samples=trend_samples)
+        except InvalidInput as error:  # an unused channel must not cost the others
+            if len(recording.signals) == 1 or (name == list(recording.signals)[-1] and not analyses):
+                raise InvalidInput(f"{file}: {name}: {error}") from None
+            say(("warning: ", "yellow"), f"{name} was left out: {error}", error=True)
+    if plot:
+        write_whole(plot, render_signals(file.name, recording, analyses))
+    if as_json:
+        found = {
+            name: {
+                key: getattr(own, key)
+                for key in ("magnitude", "std_dev", "std_dev_across", "quiet_std_dev", "disturbed")
+            }
+            | {"raw": _plain(own.raw), "noise": _plain(own.noise)}
+            for name, own in analyses.items()
+        }
+        print_json({"rate_hz": recording.rate_hz, "signals": found})
+        return PASSED
+
+    say(
+        f"{len(next(iter(recording.signals.values())))} reports at {recording.rate_hz:.4g} a second. "
+        "A name with + is the positive sequence of three phases."
+    )
+    for name, own in analyses.items():
+        say("\n", (name, "bold"), "  ", advice(own))
+        header, *rows = summary_rows(own)
+        say_table(header, rows, "  ")
+    if plot:
+        say(f"\nPlots: {plot}")
+    return PASSED
+
+
+def _plain(statistics: Statistics) -> dict[str, Any]:
+    """Complex values are always [real, imaginary] here."""
+    derived = {name: getattr(statistics, name) for name in ("circularity", "part_correlation", "lag_correlation")}
+    by_lag = {name: [[one.real, one.imag] for one in column] for name, column in statistics.by_lag.items()}
+    figures = vars(statistics) | derived | {"by_lag": by_lag}
+    return {name: [one.real, one.imag] if isinstance(one, complex) else one for name, one in figures.items()}

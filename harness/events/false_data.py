@@ -1,0 +1,84 @@
+"""A coordinated error in the RTUs' values."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import spsolve
+
+from devices.fleet import Fault
+from devices.grid import Complexes, Ints
+from devices.timebase import Spell
+from harness.events.event import Effect, Event
+from harness.scenario.problems import BadKey, in_key
+from harness.scenario.section import Bus
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+
+class FalseData(Event):
+    """Every RTU reads as if one bus's voltage were shifted, so SCADA's own residuals show nothing. PMUs are untouched.
+
+    Passive buses next to it shift as far as keeps their injections zero. The shift fits the starting topology.
+    """
+
+    kind: Literal["false_data"]
+    bus: Bus
+    """By index or name. It must have a load or a generator."""
+    angle_degree: Annotated[float, Field(ge=-90, le=90)] = 1
+    """The shift of its angle."""
+    magnitude_percent: Annotated[float, Field(ge=-50, le=50)] = 0
+    """And of its magnitude."""
+
+    @property
+    def subject(self) -> str:
+        return f"bus/{self.bus}"
+
+    def arm(self, rig: "Rig") -> Effect:
+        with in_key("bus"):
+            (bus,) = rig.buses([self.bus])
+        position = rig.layout.bus_index.get_loc(bus)
+        if rig.network.bus_node[position] < 0 or not rig.layout.has_injection[position]:
+            raise BadKey("bus", f"bus {bus} is dead or passive, and a shift there would show as an injection")
+        shift = (1 + self.magnitude_percent / 100) * np.exp(1j * np.radians(self.angle_degree)) - 1
+        by_point, numbers = shift * _response(rig, position), [np.zeros(0, np.int64)]
+        for group in rig.metering.rtus:
+            change = by_point[group.fleet.wiring.point]
+
+            def distort(phasors: np.ndarray, channels: Ints, times_ns: Ints, change: Complexes = change) -> None:
+                phasors[channels] += change[channels] * rig.truth.phasors(np.full(len(channels), position), times_ns)
+
+            channels = np.flatnonzero(abs(change) > 1e-12)
+            group.fleet.channel_faults.append(Fault(Spell(channels, self.start_ns, self.end_ns), distort))
+            numbers.append(group.first + group.fleet.fed_by(channels))
+        return Effect(corrupts=np.concatenate(numbers), culprits=[f"bus/{bus}"])
+
+
+def _response(rig: "Rig", position: int) -> Complexes:
+    """By point: the change of each phasor when that bus's voltage rises by 1 pu."""
+    network = rig.network
+    through = (network.node_ends @ network.ends.rows).tocsr()
+    admittance, node = (through + sparse.diags_array(network.node_shunt)).tocsr(), network.bus_node[position]
+    voltage = np.zeros(network.nodes, complex)
+    voltage[node] = 1
+    passive = np.flatnonzero(network.sum_by_node(rig.layout.has_injection.astype(int)) == 0)
+    if len(passive):
+        area = csgraph.connected_components(abs(admittance[passive][:, passive]), directed=False)[1]
+        pull = (admittance @ voltage)[passive]
+        if (near := np.isin(area, area[pull != 0])).any():
+            voltage[passive[near]] = spsolve(admittance[passive[near]][:, passive[near]].tocsc(), -pull[near])
+
+    # A node's injection changes at one of its metered busbars; the others see only their own shunts change.
+    at_buses = network.at_buses(voltage, 0)
+    injection = network.bus_shunt * at_buses
+    metered = np.flatnonzero(rig.layout.has_injection & (network.bus_node >= 0))
+    first = metered[np.unique(network.bus_node[metered], return_index=True)[1]]
+    injection[first] -= (admittance @ voltage)[network.bus_node[first]]
+    currents = (
+        np.concatenate([injection, network.ends.rows @ voltage])
+        * network.bus_base_ka[rig.layout.point_bus[len(at_buses) :]]
+    )
+    return np.concatenate([at_buses, currents])
