@@ -47,6 +47,7 @@ class Residuals:
         exact = problem.point(solution.readings, solution.coverage, solution.state) if decoupled is None else decoupled
         self.point, self.factor, self._holding = _factored(problem, exact, solution.iterations)
         point = self.point
+        self.blunted = point is not exact  # some rows are tested with a wider sigma than their own
         # One more linear step removes what the iteration left, which a tiny variance would blow up.
         self.residual = point.at.residual - point.change(self.factor.solve(point.gradient()))
         self.multiplier = point.weight * self.residual

@@ -144,6 +144,7 @@ def _fits(snapshot: Snapshot, changes: list[_Reading]) -> bool:
     method = type(snapshot.method)(problem, snapshot.method.options)
     other = replace(snapshot, problem=problem, method=method, surveyor=surveyor, measurements=measurements)
     try:
-        return Residuals(problem, other.solve((), None)).detection(snapshot.false_alarm_rate).passed
+        residuals = Residuals(problem, other.solve((), None))
+        return not residuals.blunted and residuals.detection(snapshot.false_alarm_rate).passed
     except (NotConverged, Unobservable):
         return False

@@ -37,6 +37,7 @@ def read_recording(path: Path, encoding: str | None = None) -> PhasorRecording:
     table, seconds = read_timed_table(path, {}, lambda names: bool(_pairs(names)), wanted, encoding)
     if len(table.frame) < 2:
         raise InvalidInput(f"{path}: a recording needs more than {len(table.frame)} row(s)")
+    _account_for_columns(table)
     slot, period = _slots(table, seconds)
     signals = {}
     for name, columns in _pairs(list(table.frame.columns)).items():
@@ -55,12 +56,34 @@ def read_recording(path: Path, encoding: str | None = None) -> PhasorRecording:
     return PhasorRecording(1 / period, signals)
 
 
+def _part_of(header: str) -> tuple[str, str] | None:
+    """The phasor and its part. What follows the part is taken for a unit."""
+    match = _PART.fullmatch(header) or _JOINED_PART.fullmatch(header)
+    return (match[1] or "phasor", _PARTS[match[2]]) if match else None
+
+
+def _account_for_columns(table: Table) -> None:
+    headers = list(table.frame.columns)
+    pairs = _pairs(headers)
+    for header in headers:
+        if not (found := _part_of(header)):
+            continue
+        name, part = found
+        if name not in pairs:
+            warnings.warn(f"{table.path}: {header} lacks its other half, and is left out", FileWarning, stacklevel=3)
+        elif pairs[name][part] != header:
+            raise InvalidInput(
+                f"{table.path}: {header} and {pairs[name][part]} are both the {part} of {name}; "
+                "put a phase before the part, as in Va_mag"
+            )
+
+
 def _pairs(headers: list[str]) -> dict[str, dict[str, str]]:
     """Each phasor's two columns."""
     found: dict[str, dict[str, str]] = {}
     for header in headers:
-        if match := _PART.fullmatch(header) or _JOINED_PART.fullmatch(header):
-            found.setdefault(match[1] or "phasor", {})[_PARTS[match[2]]] = header
+        if part := _part_of(header):
+            found.setdefault(part[0], {})[part[1]] = header
     return {
         name: parts
         for name, parts in found.items()

@@ -39,9 +39,8 @@ def _share(part: pd.Series, whole: pd.Series) -> float | None:
 def _times_to_identify(task: Task, recording: Recording) -> dict[str, float | None]:
     """By fault: until one of its measurements was flagged or its cause named; None if that never happened."""
     flags, diagnoses = (table[table.estimator == task.name] for table in (recording.flags, recording.diagnoses))
-    found = pd.concat(
-        [flags[flags.status == "bad"].explode("events").set_index("events").time_s, diagnoses.set_index("event").time_s]
-    )
+    flagged = flags[flags.status == "bad"].explode("events")
+    found = pd.Series([*flagged.time_s, *diagnoses.time_s], [*flagged.events, *diagnoses.event], float)
     first = found.groupby(found.index.astype(float)).min()
     faults = recording.events[recording.events.is_fault]
     return {

@@ -145,6 +145,7 @@ def timeline(result: Result) -> Figure:
             shapes.append({"yref": "y2", "label": caption, **window, **limit_line})
 
     lanes = list(dict.fromkeys(lanes))
+    far_over_limit = (result.estimates.largest_residual > 3 * result.estimates.residual_limit).any()
     lane_height, panel_height = 26 * len(lanes) + 14 * bool(lanes), 210
     total = lane_height + 2 * panel_height
     grid = {"gridcolor": "#eceff1", "zeroline": False, "automargin": True}
@@ -173,7 +174,7 @@ def timeline(result: Result) -> Figure:
         },
         "yaxis3": {
             "domain": [0, (panel_height - 12) / total],
-            "rangemode": "tozero",
+            **({"type": "log"} if far_over_limit else {"rangemode": "tozero"}),
             "title": {"text": "detection test / limit"},
             **grid,
         },

@@ -24,7 +24,9 @@ def advice(analysis: SignalAnalysis) -> str:
 
 def summary_rows(analysis: SignalAnalysis) -> list[list[str]]:
     def verdict(p: float, yes: str, no: str) -> str:
-        return "not testable" if np.isnan(p) else f"{yes if p > _SIGNIFICANT else no} (p = {p:.2g})"
+        """A test that finds nothing proves nothing, least of all on a short record."""
+        finding = f"may be {yes}" if p > _SIGNIFICANT else no
+        return "not testable" if np.isnan(p) else f"{finding} (p = {p:.2g})"
 
     rows = [["", "covariance", "|circularity|", "", "shape", "", "lag-1 correlation", ""]]
     for name, own in (("raw", analysis.raw), ("noise", analysis.noise)):

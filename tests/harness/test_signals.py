@@ -56,6 +56,7 @@ def test_polar_columns_and_time_stamps(tmp_path, recorded, magnitude, angle, deg
     ("text", "message"),
     [
         ("time,v_mag,v_ang\n0,1,0.1\n1,1,0.2\n", "could be in degrees or radians"),
+        ("time,v_mag_a,v_ang_a,v_mag_b,v_ang_b\n0,1,10,1,250\n1,1,10,1,250\n", "both the magnitude of v"),
         ("time,v_mag\n0,1\n1,1\n", "no time column beside a pair"),
         ("time,v_re,v_im\n0,1,0\n1,1,0\n2,1,0\n2.5,1,0\n3.5,1,0\n", ":5: time: the rows must come at one steady rate"),
         (
@@ -68,6 +69,12 @@ def test_doubtful_recordings_are_refused(tmp_path, text, message):
     (path := tmp_path / "pmu.csv").write_text(text)
     with pytest.raises(InvalidInput, match=message):
         read_recording(path)
+
+
+def test_half_a_phasor_is_left_out_with_a_warning(tmp_path):
+    (path := tmp_path / "pmu.csv").write_text("time,v_re,v_im,i_re\n0,1,0,2\n1,1,0,2\n")
+    with pytest.warns(UserWarning, match="i_re lacks its other half"):
+        assert list(read_recording(path).signals) == ["v"]
 
 
 def test_the_command_on_real_recordings(tmp_path):

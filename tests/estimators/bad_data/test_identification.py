@@ -92,6 +92,7 @@ def test_a_critical_set_is_ambiguous_and_hides_no_other_error(chain, bad_data):
     estimate = Estimator(network, bad_data=bad_data).estimate(snapshot)
     assert (estimate.consistent, bad(estimate)) == (False, [other])
     assert estimate.measurements.index[estimate.measurements.reason.str.startswith("ambiguous")].tolist() == twins
+    assert not estimate.notes  # read as watts, the powers would be too small to test, which is no fit
 
 
 @pytest.mark.parametrize(
