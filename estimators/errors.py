@@ -36,10 +36,10 @@ class Unobservable(RuntimeError):
 class NotConverged(RuntimeError):
     """The iteration found no solution."""
 
-    def __init__(self, reason: str, iterations: int) -> None:
+    def __init__(self, reason: str, iterations: int = 0) -> None:
         super().__init__(reason, iterations)
         self.reason = reason
         self.iterations = iterations
 
     def __str__(self) -> str:
-        return f"no convergence after {self.iterations} iterations: {self.reason}"
+        return f"no convergence{f' after {self.iterations} iterations' if self.iterations else ''}: {self.reason}"

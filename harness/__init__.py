@@ -7,19 +7,35 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from harness.campaigns.result import Campaign, load_campaign
+    from harness.guests.protocol import Answer, Snapshot
     from harness.recording.result import Result, load_result
     from harness.running import run
     from harness.scenario.problems import ScenarioError
     from harness.scenario.schema import Scenario
 
 _HOMES = {
+    "Answer": "guests.protocol",
+    "Campaign": "campaigns.result",
+    "Snapshot": "guests.protocol",
+    "load_campaign": "campaigns.result",
     "Result": "recording.result",
     "Scenario": "scenario.schema",
     "ScenarioError": "scenario.problems",
     "load_result": "recording.result",
     "run": "running",
 }
-__all__ = ["Result", "Scenario", "ScenarioError", "load_result", "run"]
+__all__ = [
+    "Answer",
+    "Campaign",
+    "Result",
+    "Scenario",
+    "ScenarioError",
+    "Snapshot",
+    "load_campaign",
+    "load_result",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:

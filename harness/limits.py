@@ -11,3 +11,5 @@ DEVICES = 200_000
 DURATION_S = 366 * 86400
 STEPS = 100_000_000  # duration times rate, for any one schedule
 RATE_HZ = 1000
+SWEPT_CASES = 10_000  # each is built once before a campaign starts
+RUNS = 100_000_000

@@ -1,6 +1,7 @@
 """Assembles a scenario's grid, devices, control centre and events, and finds every problem before anything runs."""
 
 import copy
+import importlib
 from collections import defaultdict
 from collections.abc import Callable, Collection, Generator, Iterable
 from dataclasses import replace
@@ -25,7 +26,10 @@ from harness.files.elements import ElementFinder, NoSuchElement, suggestion
 from harness.files.grids import load_grid
 from harness.files.profiles import read_profile
 from harness.files.recordings import fitted_noise
+from harness.guests import PEERS
+from harness.guests.host import Host
 from harness.metering import Metering, settings_of
+from harness.scenario.changes import Changes
 from harness.scenario.equipment import PmuGroup, RtuGroup
 from harness.scenario.estimating import EstimatorSection
 from harness.scenario.loading import ScenarioLike, load_leniently
@@ -34,6 +38,7 @@ from harness.truth.grid import TrueGrid
 from harness.truth.layout import Layout
 from harness.truth.motion import LoadMotion, Walk
 from harness.truth.power_flow import PowerFlowFailed
+from harness.user_code import load_callable
 
 _DEFAULT_WALK_PERCENT = 0.05
 
@@ -41,8 +46,11 @@ _DEFAULT_WALK_PERCENT = 0.05
 class Rig:
     """Ready to run once. Raises `ScenarioError` with all that is wrong."""
 
-    def __init__(self, given: ScenarioLike, seed: int | None = None) -> None:
-        scenario, self._problems, self._faulty = load_leniently(given)
+    def __init__(
+        self, given: ScenarioLike, seed: int | None = None, changes: Changes | None = None, allow_code: bool = False
+    ) -> None:
+        scenario, self._problems, self._faulty = load_leniently(given, changes)
+        self.changes, self._allow_code, self.runs_named_code = changes or {}, allow_code, False
         if seed is not None and (
             isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63
         ):
@@ -106,6 +114,10 @@ class Rig:
         if strays:
             raise NoSuchElement(". ".join(strays))
         return found
+
+    def callable(self, call: Any, options: dict[str, Any]) -> Callable[..., Any]:
+        self.runs_named_code |= isinstance(call, str)
+        return load_callable(call, options, self.scenario._source.folder, self._allow_code)
 
     def alter_grid(self, time_ns: int, alteration: Callable[[], None], first: bool = False) -> None:
         self._alterations[time_ns].insert(0 if first else len(self._alterations[time_ns]), alteration)
@@ -215,6 +227,9 @@ class Rig:
                 return []
             raise BadKey("use" if section.use else "method", f"it needs {section.sources}, and the scenario has none")
         options = section.library_options()
+        if section.is_guest:
+            self.estimated_taps[name], host = [], Host(self._guest(section), section.timeout_s)
+            return [Task(name, section, {}, None, groups, self.truth.load.expected_change, host)]
         with in_key("taps"):
             if isinstance(section.taps, list):
                 named = (f"trafo/{one}" if isinstance(one, int) else one for one in section.taps)
@@ -235,6 +250,16 @@ class Rig:
         self.estimated_taps[name] = [f"{table}/{element}" for table, element, _ in tapped]
         return [task]
 
+    def _guest(self, section: EstimatorSection) -> Callable[..., Any]:
+        if section.call is not None:
+            return self.callable(section.call, section.options)
+        try:
+            peer = importlib.import_module(PEERS[section.method]).Peer
+        except ModuleNotFoundError as error:
+            raise BadKey("method", f'{error.name} is not installed; pip install "gridrig[peers]"') from None
+        given = section.model_fields_set - {"method"}
+        return self.callable(peer, {key: value for key, value in section.library_options().items() if key in given})
+
     def _arm_events(self) -> None:
         scenario, names = self.scenario, set()
         for number, event in self._sound("events", enumerate(scenario.events)):
@@ -250,7 +275,7 @@ class Rig:
                 try:
                     self.effects[number] = event.arm(self)
                 except BadKey as error:
-                    if error.key in ("element", "bus") or not self.has_faulty("rtus", "pmus"):
+                    if error.key in ("element", "bus", "call") or not self.has_faulty("rtus", "pmus"):
                         raise
         if not self.has_faulty("events"):
             for number, problem in self.switchings.impossible(

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shlex
 import shutil
 import tempfile
 import weakref
@@ -22,19 +21,29 @@ from harness.recording.result import Result
 from harness.recording.tables import FORMAT, Recording
 from harness.report.page import render_report
 from harness.rig import Rig
+from harness.scenario.changes import Changes, rerun_command
 from harness.scenario.loading import ScenarioLike
 from harness.truth.power_flow import PowerFlowFailed
+from harness.user_code import UserCodeFailed
 
 Progress = Callable[[float], None]  # gets the simulated seconds so far
 _PROGRESS_STEPS = 200
 
 
-def run(scenario: ScenarioLike, seed: int | None = None, *, out: str | os.PathLike[str] | None = None) -> Result:
+def run(
+    scenario: ScenarioLike,
+    seed: int | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    changes: Changes | None = None,
+    allow_code: bool = False,
+) -> Result:
     """Run a path, a bundled name, a dict or a `Scenario`. Raises `ScenarioError` if it is not valid.
 
     With `out`, the tables, summary and report are stored in `out/<name>/`. Without it they last as long as the result.
+    `changes` replace values at dotted keys. `allow_code` lets the scenario import and run the callables that it names.
     """
-    return run_rig(Rig(scenario, seed), None if out is None else Path(out))
+    return run_rig(Rig(scenario, seed, changes, allow_code), None if out is None else Path(out))
 
 
 def run_rig(rig: Rig, out: Path | None, progress: Progress | None = None) -> Result:
@@ -59,7 +68,8 @@ def run_rig(rig: Rig, out: Path | None, progress: Progress | None = None) -> Res
 def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, Any]:
     env, end_ns, problems = rig.env, nanoseconds(rig.scenario.duration_s), []
     for task in rig.centre.tasks:
-        warm_up(task.section.method)
+        if not task.section.is_guest:
+            warm_up(task.section.method)
     began = perf_counter()
     with Recorder(rig, folder) as recorder:
         rig.centre.start(recorder.record)
@@ -71,7 +81,7 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, An
                     env.run(until)
                 if progress:
                     progress(env.now / SECOND)
-        except PowerFlowFailed as failure:
+        except (PowerFlowFailed, UserCodeFailed) as failure:
             problems.append(f"the run stopped at {env.now / SECOND:g} s, because {failure}")
         wall_s = perf_counter() - began
         recorder.finish()
@@ -83,6 +93,11 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, An
             f"{name} made no estimate: {figures['first_gap']}"
             for name, figures in estimators.items()
             if not figures["made"]
+        ]
+        problems += [
+            f"{name} broke in {figures['broken']} of {figures['due']} estimates"
+            for name, figures in estimators.items()
+            if figures["made"] and figures["broken"]
         ]
     checks = [check.evaluate(recording) for check in rig.checks]
     scenario, argument = rig.scenario, rig.scenario._source.argument
@@ -96,13 +111,17 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, An
         "wall_s": wall_s,
         "checks": [asdict(check) for check in checks],
         "problems": problems,
-        "rerun": f"gridrig run {shlex.quote(argument)} --seed {rig.seed}"
+        "rerun": rerun_command(argument, rig.seed, rig.changes, rig.runs_named_code)
         if argument
-        else f"harness.run(scenario, seed={rig.seed})",
+        else f"harness.run(scenario, seed={rig.seed}{f', changes={rig.changes}' if rig.changes else ''})",
         "grid": scenario.grid if isinstance(scenario.grid, str) else str(scenario.grid.name or "a pandapower net"),
         "estimators": estimators,
-        "versions": {name: _version(name) for name in ("gridrig", "pandapower", "numpy", "numba", "simpy")},
+        "versions": versions(),
     }
+
+
+def versions() -> dict[str, str]:
+    return {name: _version(name) for name in ("gridrig", "pandapower", "numpy", "numba", "simpy")}
 
 
 def _version(package: str) -> str:

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from harness.checks.accuracy import TapError, VoltageError
 from harness.checks.alarms import FalseAlarms, Identifies
+from harness.checks.custom import Custom
 from harness.checks.diagnosis import Detects, Diagnoses
 from harness.checks.observability import Critical, Islands, PseudoMeasured, UnobservableBuses
 from harness.checks.service import Available, Latency
@@ -22,6 +23,7 @@ AnyCheck = Annotated[
     | UnobservableBuses
     | PseudoMeasured
     | Islands
-    | Critical,
+    | Critical
+    | Custom,
     Field(discriminator="kind"),
 ]

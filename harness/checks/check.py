@@ -1,6 +1,8 @@
 """What every check is, and what it returns."""
 
 import math
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -8,7 +10,7 @@ import pandas as pd
 from pydantic import model_validator
 
 from harness.files.elements import suggestion
-from harness.recording.tables import MADE, Recording
+from harness.recording.tables import BROKEN, MADE, Recording
 from harness.scenario.problems import BadKey
 from harness.scenario.section import Name, Section, Time
 
@@ -33,6 +35,16 @@ class CheckResult:
     until_s: float | None
 
 
+def labels(checks: Iterable[tuple[str, str]]) -> list[str]:
+    """A distinct label for each check's name and estimator."""
+    seen: Counter[str] = Counter()
+    found = []
+    for label in (f"{name}[{estimator}]" for name, estimator in checks):
+        seen[label] += 1
+        found.append(label if seen[label] == 1 else f"{label} #{seen[label]}")
+    return found
+
+
 @dataclass(frozen=True)
 class Finding:
     passed: bool
@@ -54,6 +66,7 @@ class Check(Section):
     """And before this time."""
 
     needs_estimate: ClassVar[bool] = True  # otherwise a due estimate that failed is evidence too
+    needs_library: ClassVar[bool] = False  # it asks for more than a guest estimator tells
 
     @model_validator(mode="after")
     def _window_has_length(self) -> Self:
@@ -65,6 +78,10 @@ class Check(Section):
     def limit(self) -> Any:
         raise NotImplementedError
 
+    @property
+    def title(self) -> str:
+        return self.name or self.kind
+
     def bound(self, rig: "Rig") -> Self:
         """A copy with its names resolved. Raises `BadKey` for what the rig does not have."""
         names, duration = list(rig.scenario.estimators), rig.scenario.duration_s
@@ -73,6 +90,8 @@ class Check(Section):
         if self.estimator is not None and self.estimator not in names:
             hint = suggestion(self.estimator, names) or f"; there are {', '.join(names)}"
             raise BadKey("estimator", f"there is no estimator {self.estimator!r}{hint}")
+        if self.needs_library and rig.scenario.estimators[self.estimator or names[0]].is_guest:
+            raise BadKey("kind", f"{self.kind} needs one of gridrig's own methods; others tell only voltages and flags")
         for key in ("from_s", "until_s"):
             if (time := getattr(self, key)) is not None and time > duration:
                 raise BadKey(key, f"{time:g} s is after the run's end at {duration:g} s")
@@ -85,7 +104,13 @@ class Check(Section):
     def evaluate(self, recording: Recording) -> CheckResult:
         due = self.within(recording.estimates)
         evidence = due[due.outcome.isin(MADE)] if self.needs_estimate else due
-        if len(evidence):
+        if self.needs_estimate and len(broken := due[due.outcome.isin(BROKEN)]):  # the rest would flatter it
+            first = broken.iloc[0]
+            message = (
+                f"the estimator broke in {len(broken)} of {len(due)} estimates. At {first.time_s:.3f} s {first.detail}"
+            )
+            found = Finding(False, None, message, first.time_s)
+        elif len(evidence):
             found = self.judge(evidence, recording)
         else:
             window = f"from {self.from_s:g} s to {'the end' if self.until_s is None else f'{self.until_s:g} s'}"
@@ -93,10 +118,9 @@ class Check(Section):
             found = Finding(False, None, f"there is no estimate {window}{why}")
         observed = found.observed.item() if hasattr(found.observed, "item") else found.observed
         time = None if found.time_s is None else float(found.time_s)
-        label = self.name or self.kind
         return CheckResult(
             self.kind,
-            label,
+            self.title,
             self.estimator or "",
             bool(found.passed),
             observed,

@@ -57,6 +57,8 @@ class Diagnoses(EventCheck):
     size_within_percent: Annotated[float, Field(gt=0)] | None = None
     """How far the median of the measured sizes may lie from the true one."""
 
+    needs_library = True
+
     def bound(self, rig: "Rig") -> Self:
         check = super().bound(rig)
         if (found := self._armed(rig)) is not None:

@@ -86,6 +86,8 @@ class PseudoMeasured(BusListing):
 
     kind: Literal["pseudo_measured"]
 
+    needs_library = True
+
     column, noun = "pseudo_measured", "pseudo-measured buses"
 
 
@@ -95,6 +97,8 @@ class Critical(Listing):
     kind: Literal["critical"]
     measurements: list[str] | None = None
     """Exactly these, in every estimate."""
+
+    needs_library = True
 
     column, noun = "critical", "critical measurements"
 
@@ -121,6 +125,8 @@ class Islands(Check):
     kind: Literal["islands"]
     count: Annotated[int, Field(ge=1)] = 1
     """Exactly so many, in every estimate."""
+
+    needs_library = True
 
     needs_estimate = False
 

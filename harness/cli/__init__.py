@@ -33,6 +33,17 @@ ZeroInjection = Annotated[
     bool, typer.Option(help="Take passive buses without an injection measurement to inject nothing.")
 ]
 Encoding = Annotated[str | None, typer.Option(help="The table's code page, such as cp1251, if it is not Unicode.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a scenario key, such as links.scada.loss=0.1."),
+]
+AllowCode = Annotated[bool, typer.Option("--allow-code", help="Let scenarios run the Python code that they name.")]
+Scenario = Annotated[str, typer.Argument(help="A file or a bundled name.")]
+Runs = Annotated[int, typer.Option(metavar="N", help="The number of seeds for each case.")]
+FirstSeed = Annotated[int | None, typer.Option(metavar="N", help="The first seed; by default the scenario's own.")]
+PassRate = Annotated[float, typer.Option(metavar="SHARE", help="The share of runs that must pass.")]
+WorkerCount = Annotated[int | None, typer.Option(metavar="N", help="Local processes; by default one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on an existing Dask cluster instead.")]
 DEFAULT_OUT = Path("gridrig-out")
 
 
@@ -99,11 +110,13 @@ def _run(
     seed: Seed = None,
     out: Out = DEFAULT_OUT,
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write JUnit XML.")] = None,
+    settings: Settings = None,
+    allow_code: AllowCode = False,
 ) -> int:
     """Run scenarios and judge them by their checks."""
     from harness.cli.scenarios import run_scenarios
 
-    return run_scenarios(scenarios, seed, out, junit)
+    return run_scenarios(scenarios, seed, out, junit, settings or (), allow_code)
 
 
 @command("list")
@@ -139,11 +152,63 @@ def _schema(
 
 
 @command("report")
-def _report(folder: Annotated[Path, typer.Argument(help="A stored run: DIR/<name>.")]) -> int:
-    """Print a stored run's verdict, and write its report again."""
+def _report(folder: Annotated[Path, typer.Argument(help="A stored run or campaign.")]) -> int:
+    """Print a stored verdict, and write its report again."""
+    from harness.campaigns.store import DATABASE
+    from harness.cli.campaigns import report_campaign
     from harness.cli.scenarios import report_again
 
-    return report_again(folder)
+    return report_campaign(folder) if (folder / DATABASE).is_file() else report_again(folder)
+
+
+@command("campaign")
+def _campaign(
+    scenario: Scenario,
+    runs: Runs = 1,
+    sweep: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,C", help="Try each value. Several sweeps are combined.")
+    ] = None,
+    losses: Annotated[
+        str, typer.Option("--n-1", metavar="KIND,KIND", help="Lose each of the branches, generators, devices or links.")
+    ] = "",
+    at_s: Annotated[float | None, typer.Option(metavar="T", help="When each is lost; by default halfway.")] = None,
+    pass_rate: PassRate = 1,
+    seed: FirstSeed = None,
+    settings: Settings = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Results go into DIR/<name>.campaign/.")] = DEFAULT_OUT,
+    restart: Annotated[bool, typer.Option("--restart", help="Discard the stored runs instead of resuming.")] = False,
+    workers: WorkerCount = None,
+    scheduler: Scheduler = None,
+    allow_code: AllowCode = False,
+) -> int:
+    """Run a scenario over seeds, swept values and single losses. Repeat the command to resume."""
+    from harness.cli.campaigns import Options, campaign
+
+    options = Options(scenario, runs, seed, settings or [], pass_rate, workers, scheduler, allow_code)
+    return campaign(options, sweep or [], losses, at_s, out, restart)
+
+
+@command("margin")
+def _margin(
+    scenario: Scenario,
+    key: Annotated[str, typer.Argument(help="Such as events.bad-meter.sigmas or links.scada.loss.")],
+    between: Annotated[tuple[float, float], typer.Option(metavar="LOW HIGH", help="It must pass at just one of them.")],
+    check: Annotated[str | None, typer.Option(metavar="NAME", help="Heed only this check, by name or kind.")] = None,
+    precision: Annotated[float, typer.Option(metavar="SHARE", help="Stop this close to the edge.")] = 0.02,
+    runs: Runs = 1,
+    pass_rate: PassRate = 1,
+    seed: FirstSeed = None,
+    settings: Settings = None,
+    workers: WorkerCount = None,
+    scheduler: Scheduler = None,
+    allow_code: AllowCode = False,
+    as_json: AsJson = False,
+) -> int:
+    """Search one key for the value at which a scenario starts to fail."""
+    from harness.cli.campaigns import Options, margin
+
+    options = Options(scenario, runs, seed, settings or [], pass_rate, workers, scheduler, allow_code)
+    return margin(options, key, between, check, precision, as_json)
 
 
 @command("estimate")

@@ -1,13 +1,18 @@
-"""Files and JSON that commands write."""
+"""Files, JSON and progress that commands write."""
 
 import json
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 from estimators import InvalidInput
 from harness.recording.folder import starts_with_mark
@@ -81,3 +86,18 @@ def _cell(cell: Any, as_csv: bool) -> Any:
         return cell
     text = "".join(character if character.isprintable() else " " for character in cell)
     return f"'{text}" if as_csv and text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+@contextmanager
+def progress_bar(name: str, total: float, unit: str) -> Iterator[Progress]:
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TextColumn("{task.completed:.0f} of {task.total:g} " + unit),
+        TimeRemainingColumn(),
+    )
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty(), refresh_per_second=5
+    ) as bar:
+        bar.add_task(name, total=total)
+        yield bar

@@ -2,30 +2,33 @@
 
 import os
 import re
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 from estimators import InvalidInput
 from harness import limits
 from harness.cli import BAD_INPUT, FAILED, PASSED
-from harness.cli.output import require_ours
+from harness.cli.output import progress_bar, require_ours
 from harness.files.elements import suggestion
 from harness.files.text import read_text
 from harness.recording.folder import JUNIT_MARK, REPORT, check_target, folder_name, write_whole
 from harness.recording.result import Result, load_result
 from harness.report.terminal import say, say_table, say_verdict, verdict_word
 from harness.scenario.bundled import SUFFIX, bundled_scenarios
+from harness.scenario.changes import parse_changes
 from harness.scenario.loading import load_scenario
 
 _NOT_RUN = "it did not run to its end"
 
 
-def run_scenarios(arguments: list[str], seed: int | None, out: Path, junit: Path | None) -> int:
+def run_scenarios(
+    arguments: list[str],
+    seed: int | None,
+    out: Path,
+    junit: Path | None,
+    settings: Sequence[str] = (),
+    allow_code: bool = False,
+) -> int:
     """Every scenario is checked before the first one runs. The JUnit file is true at each moment on the way."""
     from harness.report.junit import render_junit
     from harness.rig import Rig
@@ -41,13 +44,14 @@ def run_scenarios(arguments: list[str], seed: int | None, out: Path, junit: Path
     if junit:
         require_ours(junit, JUNIT_MARK)
     write_junit()
+    changes = parse_changes(settings)
     names = list(dict.fromkeys(name for argument in arguments for name in _expand(argument)))
     unfinished = dict.fromkeys(names, _NOT_RUN)
     folders: dict[str, str] = {}
     rig, valid = None, True
     for name in reversed(names):  # only one rig is held at a time, and the first is wanted next
         try:
-            rig = Rig(name, seed)
+            rig = Rig(name, seed, changes, allow_code)
             folder = folder_name(rig.scenario.title)
             check_target(out / folder)
             if (other := folders.setdefault(folder.casefold(), name)) != name:
@@ -64,8 +68,8 @@ def run_scenarios(arguments: list[str], seed: int | None, out: Path, junit: Path
         return BAD_INPUT
 
     for name in names:
-        rig = rig or Rig(name, seed)
-        with _progress_bar(rig.scenario.title, rig.scenario.duration_s) as bar:
+        rig = rig or Rig(name, seed, changes, allow_code)
+        with progress_bar(rig.scenario.title, rig.scenario.duration_s, "s") as bar:
             results.append(run_rig(rig, out, lambda seconds: bar.update(bar.task_ids[0], completed=seconds)))
         rig = None
         del unfinished[name]
@@ -142,18 +146,3 @@ def _expand(argument: str) -> list[str]:
     if argument in bundled_scenarios():
         return [argument]
     raise InvalidInput(f"{folder} holds no scenario file")
-
-
-@contextmanager
-def _progress_bar(name: str, duration_s: float) -> Iterator[Progress]:
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TextColumn("{task.completed:.0f} of {task.total:g} s"),
-        TimeRemainingColumn(),
-    )
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty(), refresh_per_second=5
-    ) as bar:
-        bar.add_task(name, total=duration_s)
-        yield bar

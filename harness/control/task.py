@@ -14,10 +14,12 @@ from devices.timebase import SECOND, nanoseconds
 from estimators import Estimate, Estimator, InvalidInput, Measurements, Network, NotConverged, Unobservable
 from harness.control.telemetry import Telemetry
 from harness.control.topology import Epoch
+from harness.guests.host import GuestEstimate, GuestFailed, Host
 from harness.metering import Group
 from harness.scenario.estimating import EstimatorSection
 
 _SCANS_UNTIL_STALE = 2.5
+Outcome = Estimate | GuestEstimate | Unobservable | NotConverged | InvalidInput | GuestFailed
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class Attempt:
     set_aside: int
     epoch: Epoch
     measurements: Measurements
-    outcome: Estimate | Unobservable | NotConverged | InvalidInput
+    outcome: Outcome
 
 
 class Task:
@@ -44,7 +46,9 @@ class Task:
         zero_injection: Any,
         groups: list[Group],
         expected_change: Callable[[Floats, float, float], Floats],
+        host: Host | None = None,
     ) -> None:
+        self._host = host
         self.name, self.section, self.groups = name, section, groups
         self.compute_s = 0.0
         self._options: dict[str, Any] = options | {"on_unobservable": section.on_unobservable}
@@ -85,11 +89,13 @@ class Task:
         measurements = self.plan.with_values(values, along, across)
 
         began, network = perf_counter(), epoch.network_at(now_ns)
-        outcome: Estimate | Unobservable | NotConverged | InvalidInput
+        outcome: Outcome
         if isinstance(network, InvalidInput):
             outcome = network
         elif not len(times):  # load data alone could restore the whole grid, and that is no estimate
             outcome = Unobservable(network.bus_index[network.bus_node >= 0].tolist(), [], "There is no usable reading.")
+        elif self._host:
+            outcome = self._host.estimate(network, measurements, now_ns / SECOND)
         else:
             outcome = self._estimate(network, measurements)
         self.compute_s += perf_counter() - began
@@ -98,9 +104,7 @@ class Task:
             now_ns, stamp, oldest, sampled, absent, len(values) - absent - len(times), epoch, measurements, outcome
         )
 
-    def _estimate(
-        self, network: Network, measurements: Measurements
-    ) -> Estimate | Unobservable | NotConverged | InvalidInput:
+    def _estimate(self, network: Network, measurements: Measurements) -> Outcome:
         try:
             estimator = self.estimator_for(network)
             # Not `estimate`, which would answer a failure with a search for wrong units that a run cannot have.

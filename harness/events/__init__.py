@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from harness.events.custom import CustomGrid, CustomMeter
 from harness.events.false_data import FalseData
 from harness.events.grid import Close, LoadStep, TapChange, Trip
 from harness.events.instruments import GpsSpoof, RatioError, ReversedPolarity
@@ -27,6 +28,8 @@ AnyEvent = Annotated[
     | WrongStatus
     | ParameterError
     | FalseZeroInjection
-    | FalseData,
+    | FalseData
+    | CustomMeter
+    | CustomGrid,
     Field(discriminator="kind"),
 ]

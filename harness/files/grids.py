@@ -1,6 +1,8 @@
 """Loads a grid by name or from a file. A file is data: nothing in it is run, and no module that it names is
 imported."""
 
+import copy
+import functools
 import inspect
 import logging
 import random
@@ -38,7 +40,7 @@ def load_grid(name: str, folder: Path = Path()) -> Any:
     path = folder / name
     with quiet_pandapower():
         if name.isidentifier() and name in (builders := bundled_grids()):
-            return _build(builders[name])
+            return copy.deepcopy(_build(builders[name]))
         if name.isidentifier():
             hint = suggestion(name, builders) or "; try case14, case118 or mv_oberrhein"
             raise InvalidInput(f"{name!r} is neither a grid of pandapower.networks nor a file with an extension{hint}")
@@ -78,6 +80,7 @@ def bundled_grids() -> dict[str, Callable[[], Any]]:
     }
 
 
+@functools.lru_cache(maxsize=2)  # a campaign asks for the same one in each run
 def _build(builder: Callable[[], Any]) -> Any:
     """Some of these grids draw their cable lengths from Python's global generator."""
     state = random.getstate()

@@ -10,6 +10,7 @@ from estimators import Estimate
 from estimators.bad_data.findings import Diagnosis
 from estimators.model.rows import METER
 from harness.control.task import Attempt, Task
+from harness.guests.host import GuestEstimate
 
 if TYPE_CHECKING:
     from harness.rig import Rig
@@ -47,6 +48,8 @@ class Attribution:
         }
         row |= {"bad": 0, "caught": 0, "suspected_sound": 0, "re_estimations": 0}
         estimate = attempt.outcome
+        if isinstance(estimate, GuestEstimate):
+            return self._judge_guest(estimate, attempt, spoilt, row)
         if not isinstance(estimate, Estimate):
             return row, [], []
         findings, passed = estimate._findings, estimate.detection.passed
@@ -72,6 +75,27 @@ class Attribution:
             "re_estimations": findings.re_estimations,
         }
         return row, flags, diagnoses
+
+    def _judge_guest(
+        self, estimate: GuestEstimate, attempt: Attempt, spoilt: dict[int, Ints], row: Row
+    ) -> tuple[Row, list[Row], list[Row]]:
+        flags = [
+            {
+                "measurement": attempt.measurements.plan.index[position],
+                "status": "bad",
+                "events": [number for number, members in spoilt.items() if position in members],
+            }
+            for position in estimate.bad.tolist()
+        ]
+        sound = sum(not flag["events"] for flag in flags)
+        row |= {
+            "alarm": bool(flags) or not estimate.consistent,
+            "false_alarm": not row["excused"] and (sound > 0 or not (estimate.consistent or spoilt)),
+            "bad": len(flags),
+            "caught": len(flags) - sound,
+            "suspected_sound": sound,
+        }
+        return row, flags, []
 
     def _spoilt(self, attempt: Attempt) -> dict[int, Ints]:
         """By event: the readings in the snapshot that were taken while it lasted."""

@@ -5,7 +5,8 @@ from typing import Any
 import pandas as pd
 
 from harness.control.task import Task
-from harness.recording.tables import MADE, Recording
+from harness.recording.tables import BROKEN, MADE, Recording
+from harness.user_code import name_of
 
 
 def estimator_figures(task: Task, recording: Recording) -> dict[str, Any]:
@@ -13,11 +14,12 @@ def estimator_figures(task: Task, recording: Recording) -> dict[str, Any]:
     made, errors = due[due.outcome.isin(MADE)], due.error_pu.dropna()
     gaps, disturbed = due.detail[~due.outcome.isin(["complete", "restored"])], made[made.disturbed]
     return {
-        "method": task.section.method,
+        "method": task.section.method if task.section.call is None else name_of(task.section.call),
         "bad_data": task.section.bad_data,
         "due": len(due),
         "made": len(made),
         "partial": int((made.outcome == "partial").sum()),
+        "broken": int(due.outcome.isin(BROKEN).sum()),
         "first_gap": gaps.iloc[0] if len(gaps) else None if len(due) else "none was due before the end",
         "median_error_pu": float(errors.median()) if len(errors) else None,
         "largest_error_pu": float(errors.max()) if len(errors) else None,

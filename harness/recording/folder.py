@@ -32,7 +32,8 @@ def folder_name(name: str) -> str:
 
 def is_run_folder(folder: Path) -> bool:
     try:
-        return "gridrig" in json.loads((folder / SUMMARY).read_bytes())["versions"]
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        return "gridrig" in summary["versions"] and "planned" not in summary  # a campaign has that key
     except (OSError, ValueError, LookupError, TypeError):
         return False
 

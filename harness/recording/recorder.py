@@ -1,6 +1,7 @@
 """Holds each estimate against the truth, and writes the tables."""
 
 import weakref
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -16,6 +17,7 @@ from estimators.observability.analysis import Observability
 from estimators.observability.coverage import Coverage
 from estimators.observability.spread import pseudo_measured_nodes
 from harness.control.task import Attempt, Task
+from harness.guests.host import GuestEstimate, GuestFailed
 from harness.recording.attribution import Attribution
 from harness.recording.tables import SCHEMAS, TableWriter
 from harness.report.drawing import branch_table, bus_positions
@@ -38,6 +40,7 @@ class _Tally:
         ]
         self.attribution = Attribution(task, rig, self.tap_contacts)
         self.last_failure: tuple[Any, int] = (None, -1)
+        self.last_guest_view: tuple[list[int] | None, int] = (None, -1)
 
 
 class Recorder:
@@ -74,9 +77,11 @@ class Recorder:
         }
         if isinstance(outcome, Estimate):
             self._record_estimate(task, attempt, outcome, row)
+        elif isinstance(outcome, GuestEstimate):
+            self._record_guest(task, attempt, outcome, row)
         else:
             row |= {
-                "outcome": _FAILURES[type(outcome)],
+                "outcome": outcome.outcome if isinstance(outcome, GuestFailed) else _FAILURES[type(outcome)],
                 "detail": str(outcome),
                 "view": self._view_of_failure(tally, attempt),
             }
@@ -127,40 +132,75 @@ class Recorder:
         }
 
         truth = _in_frame_of(estimate, self._rig.truth.voltages(attempt.stamp_ns))
-        error = abs(estimate.voltage - truth)
-        live, uncovered = truth != 0, np.isnan(error)
-        compared = np.flatnonzero(live & ~uncovered)
-        row["uncovered"] = int(np.count_nonzero(live)) - len(compared)
-        misjudged = np.flatnonzero(live & (estimate._network.bus_node < 0)) if row["uncovered"] else compared[:0]
+        left_out = self._compare(task, attempt, estimate.voltage, truth, row, lambda: estimate._voltage_columns)
+        misjudged = left_out[estimate._network.bus_node[left_out] < 0]
         views = self._known_views.setdefault(coverage, {})
         if (key := misjudged.tobytes()) not in views:
             views[key] = self._view_of(task, estimate, misjudged)
         row["view"], row["outcome"], row["detail"] = views[key]
-        if row["uncovered"]:
-            tally.unobserved += live & uncovered
-        if len(compared):
-            own = error[compared]
-            worst = compared[own.argmax()]
-            row |= {
-                "error_pu": error[worst],
-                "worst_bus": self._rig.layout.bus_index[worst],
-                "mean_error_pu": own.sum() / len(own),
-            }
-            tally.largest_error[compared] = np.fmax(tally.largest_error[compared], own)
-
-        when = {"estimator": task.name, "time_s": row["time_s"]}
-        if (every_s := self._rig.scenario.record.voltages_every_s) and attempt.time_ns >= tally.next_voltages_ns:
-            tally.next_voltages_ns = (attempt.time_ns // nanoseconds(every_s) + 1) * nanoseconds(every_s)
-            truth = np.where(live, truth, np.nan)
-            true = {"true_vm_pu": abs(truth), "true_va_degree": np.angle(truth, deg=True)}
-            self._tables["voltages"].add_frame(
-                pd.DataFrame(when | {"bus": self._rig.layout.bus_index} | estimate._voltage_columns | true)
-            )
         if tally.tap_contacts:
             taps, true_positions = estimate.taps, self._rig.truth.contacts_at(attempt.stamp_ns)[tally.tap_contacts]
             self._tables["taps"].add_frame(
-                taps.assign(**when, element=self._rig.estimated_taps[task.name], true_tap_pos=true_positions)
+                taps.assign(
+                    estimator=task.name,
+                    time_s=row["time_s"],
+                    element=self._rig.estimated_taps[task.name],
+                    true_tap_pos=true_positions,
+                )
             )
+
+    def _record_guest(self, task: Task, attempt: Attempt, estimate: GuestEstimate, row: dict[str, Any]) -> None:
+        tally, voltage = self._tallies[task.name], estimate.voltage
+        truth = _in_frame_of_guest(estimate, self._rig.truth.voltages(attempt.stamp_ns))
+
+        def columns() -> dict[str, Any]:
+            polar = {"vm_pu": abs(voltage), "va_degree": np.angle(voltage, deg=True)}
+            status = np.select(
+                [~np.isnan(voltage), estimate.network.bus_node < 0], ["measured", "dead"], "unobservable"
+            )
+            return polar | {"vm_std_pu": np.nan, "va_std_degree": np.nan, "status": status}
+
+        dark = self._rig.layout.bus_index[self._compare(task, attempt, voltage, truth, row, columns)].tolist()
+        if tally.last_guest_view[0] != dark:
+            tally.last_guest_view = dark, self._add_view(dark, [], [], None)
+        row |= {
+            "view": tally.last_guest_view[1],
+            "outcome": "partial" if dark else "complete",
+            "detail": f"no voltage for bus {some(dark)}" if dark else "",
+            "consistent": estimate.consistent,
+            "used": len(task.numbers) - attempt.missing - attempt.set_aside - row["bad"],
+        }
+
+    def _compare(
+        self,
+        task: Task,
+        attempt: Attempt,
+        voltage: Complexes,
+        truth: Complexes,
+        row: dict[str, Any],
+        voltage_columns: Callable[[], dict[str, Any]],
+    ) -> Ints:
+        """Adds the errors to the row, and stores the voltages if that is due. Returns the live buses that have none."""
+        tally, labels, error = self._tallies[task.name], self._rig.layout.bus_index, abs(voltage - truth)
+        live, uncovered = truth != 0, np.isnan(error)
+        compared, left_out = np.flatnonzero(live & ~uncovered), np.flatnonzero(live & uncovered)
+        row["uncovered"] = len(left_out)
+        tally.unobserved[left_out] += 1
+        if len(compared):
+            own = error[compared]
+            worst = compared[own.argmax()]
+            row |= {"error_pu": error[worst], "worst_bus": labels[worst], "mean_error_pu": own.sum() / len(own)}
+            tally.largest_error[compared] = np.fmax(tally.largest_error[compared], own)
+
+        if (every_s := self._rig.scenario.record.voltages_every_s) and attempt.time_ns >= tally.next_voltages_ns:
+            tally.next_voltages_ns = (attempt.time_ns // nanoseconds(every_s) + 1) * nanoseconds(every_s)
+            truth, where = (
+                np.where(live, truth, np.nan),
+                {"estimator": task.name, "time_s": row["time_s"], "bus": labels},
+            )
+            true = {"true_vm_pu": abs(truth), "true_va_degree": np.angle(truth, deg=True)}
+            self._tables["voltages"].add_frame(pd.DataFrame(where | voltage_columns() | true))
+        return left_out
 
     def _view_of(self, task: Task, estimate: Estimate, taken_for_dead: Ints) -> tuple[int, str, str]:
         """Its number, the outcome and the detail. Worked out once for each set of measurements and topology."""
@@ -213,3 +253,16 @@ def _in_frame_of(estimate: Estimate, truth: Complexes) -> Complexes:
     buses = network.node_bus[coverage.reference]
     turn = np.where(coverage.synchronised, 1, np.exp(1j * np.angle(estimate.voltage[buses] * truth[buses].conj())))
     return truth * np.append(turn, 1)[network.at_buses(coverage.island, -1)]
+
+
+def _in_frame_of_guest(estimate: GuestEstimate, truth: Complexes) -> Complexes:
+    """Without phasors, each island's truth is turned to its slack, or else to the first bus that was estimated."""
+    if estimate.synchronised:
+        return truth
+    network, offset = estimate.network, np.nan_to_num(estimate.voltage * truth.conj())
+    island, truth = network.at_buses(network.node_island, -1), truth.copy()
+    for number, slack in enumerate(network.node_bus[network.island_slack]):
+        own = island == number
+        known = np.flatnonzero(own & (offset != 0))
+        truth[own] *= np.exp(1j * np.angle(offset[slack if offset[slack] or not len(known) else known[0]]))
+    return truth

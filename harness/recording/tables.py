@@ -11,11 +11,8 @@ import pyarrow.parquet as pq
 from estimators import InvalidInput
 
 FORMAT = 1
-MADE = (
-    "complete",
-    "restored",
-    "partial",
-)  # the outcomes that gave voltages; the others: unobservable, not_converged, invalid
+# The outcomes that gave voltages, and those of a faulty guest. The others: unobservable, not_converged, invalid.
+MADE, BROKEN = ("complete", "restored", "partial"), ("raised", "nonsense", "timed_out")
 _ROWS_IN_MEMORY = 20_000
 
 _TYPES = {"s": pa.string(), "f": pa.float64(), "i": pa.int64(), "b": pa.bool_()}

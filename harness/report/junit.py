@@ -1,9 +1,9 @@
 """JUnit XML: a suite for each scenario, and a case for each check."""
 
 import re
-from collections import Counter
 from xml.etree import ElementTree
 
+from harness.checks.check import labels
 from harness.recording.result import Result
 
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -14,15 +14,12 @@ def render_junit(results: list[Result], unfinished: dict[str, str]) -> str:
     root = ElementTree.Element("testsuites", name="gridrig")
     for result in results:
         suite = ElementTree.SubElement(root, "testsuite", name=result.name, time=f"{result.summary['wall_s']:.3f}")
-        cases = [(f"{check.name}[{check.estimator}]", check.passed, check.message) for check in result.checks]
+        names = labels((check.name, check.estimator) for check in result.checks)
+        cases = [(name, check.passed, check.message) for name, check in zip(names, result.checks, strict=True)]
         if problems := result.summary["problems"] or not cases:
             cases.append(("run", result.passed, "; ".join(result.summary["problems"]) if problems else ""))
-        seen: Counter[str] = Counter()
         for name, passed, message in cases:
-            seen[name] += 1
-            case = ElementTree.SubElement(
-                suite, "testcase", classname=result.name, name=name if seen[name] == 1 else f"{name} #{seen[name]}"
-            )
+            case = ElementTree.SubElement(suite, "testcase", classname=result.name, name=name)
             if passed:
                 ElementTree.SubElement(case, "system-out").text = message
             else:

@@ -31,6 +31,7 @@ def render_report(result: Result) -> str:
     links = devices.groupby(["kind", "link"]).agg(
         devices=("device", "size"), sent=("sent", "sum"), lost=("lost", "sum"), late=("late", "sum")
     )
+    devices["gaps"] = (devices.lost + devices.late).clip(lower=devices.missing)
     named = (
         result.diagnoses.fillna({"event": -1})
         .groupby(["estimator", "cause", "element", "event"], sort=False)
@@ -48,6 +49,7 @@ def render_report(result: Result) -> str:
         title=result.name,
         summary=result.summary,
         events=result.events,
+        ailing=devices[devices.gaps > 0].nlargest(8, "gaps"),
         links=links.reset_index(),
         named=named.reset_index().sort_values("first", kind="stable"),
     )

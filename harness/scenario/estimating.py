@@ -1,25 +1,36 @@
 """The section on one estimator."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from estimators.bad_data import IDENTIFIERS
 from estimators.methods import METHODS
+from harness.guests import PEERS
 from harness.scenario.equipment import one_of
 from harness.scenario.section import Bus, Buses, Positive, Section, Share, Span, explained
+from harness.user_code import Call
 
-MethodName = Annotated[str, *one_of(METHODS)]
+MethodName = Annotated[str, *one_of([*METHODS, *PEERS])]
 IdentifierName = Annotated[str, *one_of(IDENTIFIERS)]
 _Angle = Literal["auto"] | Annotated[float, Field(ge=0, le=90)]
-_RIG_KEYS = {"every_s", "use", "stale_after_s", "on_unobservable", "zero_injection"}
+_RIG_KEYS = {"every_s", "use", "stale_after_s", "on_unobservable", "zero_injection", "call", "options", "timeout_s"}
+_GUEST_KEYS = {"every_s", "use", "stale_after_s", "timeout_s"}
+_PEER_KEYS = {"method", "tolerance_pu", "max_iterations"}
 
 
 class EstimatorSection(Section):
     """One estimator in the control centre. A key that names a method applies to that method alone."""
 
     method: MethodName = "wls"
-    """The estimation method."""
+    """The estimation method, or a peer's estimator."""
+    call: Call = None
+    """Or your own estimator: `module:callable`, which needs `--allow-code`. In Python also the callable itself."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """`call`: its keyword arguments."""
+    timeout_s: Span | None = 60
+    """`call` and peers: the wall time allowed for one estimate. With null it runs in the main thread, for a
+    debugger."""
     bad_data: IdentifierName | None = None
     """How bad data is identified. Without it, it is only detected."""
     diagnose: bool = False
@@ -31,7 +42,8 @@ class EstimatorSection(Section):
     every_s: Span | None = None
     """The time between estimates. Without it, one for each aligned PMU frame, or for each scan if it uses no PMU."""
     use: Literal["all", "rtus", "pmus"] | None = None
-    """Whose measurements it gets; by default `pmus` for `linear`, `rtus` for `decoupled`, and otherwise `all`."""
+    """Whose measurements it gets; by default `pmus` for `linear`, `rtus` for `decoupled` and the peers, and
+    otherwise `all`."""
     false_alarm_rate: Annotated[float, Field(gt=0, lt=1)] = 0.01
     """The share of clean snapshots that may fail detection."""
     stale_after_s: Span | None = None
@@ -70,9 +82,35 @@ class EstimatorSection(Section):
     form: Literal["xb", "flat"] | None = None
     """`decoupled`: the form of the constant matrices."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_callable(cls, given: Any) -> Any:
+        return {"call": given} if callable(given) else given
+
+    @model_validator(mode="after")
+    def _keys_fit_the_estimator(self) -> Self:
+        if self.call is not None:
+            fitting = _GUEST_KEYS | {"call", "options"}
+        elif self.is_guest:
+            fitting = _GUEST_KEYS | _PEER_KEYS | ({"bad_data"} if self.method == "pandapower" else set())
+            if self.sources != "rtus":
+                raise ValueError(f"{self.method} is given only RTUs' measurements; leave use out")
+            if self.bad_data not in (None, "largest_residual"):
+                raise ValueError("pandapower's only bad_data is largest_residual")
+        else:
+            fitting = set(type(self).model_fields) - {"options", "timeout_s"}
+        if stray := sorted(self.model_fields_set - fitting):
+            raise ValueError(f"{', '.join(stray)} does not go with {self.method if self.call is None else 'call'}")
+        return self
+
+    @property
+    def is_guest(self) -> bool:
+        return self.call is not None or self.method in PEERS
+
     @property
     def sources(self) -> str:
-        return self.use or {"linear": "pmus", "decoupled": "rtus"}.get(self.method, "all")
+        usual = {"linear": "pmus", "decoupled": "rtus", **dict.fromkeys(PEERS, "rtus")}
+        return self.use or usual.get(self.method, "all")
 
     def library_options(self) -> dict[str, Any]:
         return {name: value for name, value in self if name not in _RIG_KEYS and value is not None}

@@ -16,6 +16,7 @@ from harness import limits
 from harness.files.elements import suggestion
 from harness.files.text import read_text
 from harness.scenario.bundled import bundled_scenarios
+from harness.scenario.changes import Changes, changed
 from harness.scenario.problems import Key, Problems, ScenarioError, Source
 from harness.scenario.schema import Scenario
 from harness.scenario.yaml_text import parse_yaml
@@ -24,18 +25,44 @@ ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 _REQUIRED = {"grid": "case14", "duration_s": 1, "estimators": {"wls": {}}}
 
 
-def load_scenario(given: ScenarioLike) -> Scenario:
-    scenario, problems, _ = load_leniently(given)
+def load_scenario(given: ScenarioLike, changes: Changes | None = None) -> Scenario:
+    scenario, problems, _ = load_leniently(given, changes)
     problems.raise_if_any()
     assert scenario is not None
     return scenario
 
 
-def load_leniently(given: ScenarioLike) -> tuple[Scenario | None, Problems, set[Key]]:
+def load_leniently(given: ScenarioLike, changes: Changes | None = None) -> tuple[Scenario | None, Problems, set[Key]]:
     """Also returns what is sound of a faulty scenario, so that its elements can be checked in the same go. Faulty keys
     then have their defaults, and the faulty entries of lists and mappings, which are returned, are placeholders."""
-    if isinstance(given, Scenario):
+    if isinstance(given, Scenario) and not changes:
         return given, Problems(given._source), set()
+    data, source, problems = plain_data(given)
+    data = changed(data, _plain(changes or {}, 0))
+    if isinstance(version := data.get("format"), int) and version > 1:
+        problems.add(("format",), f"this gridrig reads format 1, not {version}; upgrade it")
+        problems.raise_if_any()
+    data = {name: value for name, value in data.items() if value is not None or name in _REQUIRED}  # "events:" alone
+
+    faulty: set[Key] = set()
+    scenario: Scenario | None
+    try:
+        scenario = Scenario.model_validate(data)
+    except ValidationError as error:
+        for detail in error.errors():
+            key, message = _explain(dict(detail))
+            problems.add(key, message)
+            faulty.add(key[:2])
+        scenario = _sound_part(data, faulty)
+    if scenario is not None:
+        scenario._source = source
+    return scenario, problems, faulty
+
+
+def plain_data(given: ScenarioLike) -> tuple[dict[str, Any], Source, Problems]:
+    """As it was written, before the schema has seen it."""
+    if isinstance(given, Scenario):
+        return given.model_dump(by_alias=True, exclude_unset=True), given._source, Problems(given._source)
     if isinstance(given, Mapping):
         source = Source()
         problems = Problems(source)
@@ -55,24 +82,7 @@ def load_leniently(given: ScenarioLike) -> tuple[Scenario | None, Problems, set[
             (), "a scenario is a mapping with at least grid, duration_s, a device and an estimator; see gridrig new"
         )
         problems.raise_if_any()
-    if isinstance(version := data.get("format"), int) and version > 1:
-        problems.add(("format",), f"this gridrig reads format 1, not {version}; upgrade it")
-        problems.raise_if_any()
-    data = {name: value for name, value in data.items() if value is not None or name in _REQUIRED}  # "events:" alone
-
-    faulty: set[Key] = set()
-    scenario: Scenario | None
-    try:
-        scenario = Scenario.model_validate(data)
-    except ValidationError as error:
-        for detail in error.errors():
-            key, message = _explain(dict(detail))
-            problems.add(key, message)
-            faulty.add(key[:2])
-        scenario = _sound_part(data, faulty)
-    if scenario is not None:
-        scenario._source = source
-    return scenario, problems, faulty
+    return data, source, problems
 
 
 def _find(given: str | os.PathLike[str]) -> Path:

@@ -12,12 +12,12 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 def main():
     import warnings
 
-    from tests.benchmarks import bad_data, estimation, methods, observability, rig
+    from tests.benchmarks import bad_data, campaigns, estimation, methods, observability, rig
 
     warnings.filterwarnings("ignore", module="pandapower")
     tables = {
         table.__name__: table
-        for module in (estimation, methods, bad_data, observability, rig)
+        for module in (estimation, methods, bad_data, observability, rig, campaigns)
         for table in module.TABLES
     }
     if unknown := set(sys.argv[1:]) - set(tables):

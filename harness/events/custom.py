@@ -1,0 +1,106 @@
+"""Events of the user's own."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from devices.fleet import Fault
+from devices.grid import Ints
+from devices.timebase import SECOND, Spell
+from harness.events.event import Effect, Event, Patterns, listed
+from harness.events.grid import GridEvent
+from harness.user_code import Call, UserCodeFailed, describe_exception, name_of
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+
+class CustomMeter(Event):
+    """Passes readings through `call(values, time_s)`, which gets two arrays and returns the new values."""
+
+    kind: Literal["custom_meter"]
+    measurement: Patterns
+    """As for `gross_error`."""
+    call: Call
+    """`module:callable`, which needs `--allow-code`. In Python also the callable itself."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Its keyword arguments."""
+
+    @property
+    def subject(self) -> str:
+        return ", ".join(listed(self.measurement))
+
+    def arm(self, rig: "Rig") -> Effect:
+        function, numbers = rig.callable(self.call, self.options), []
+
+        def distort(values: np.ndarray, members: Ints, times_ns: Ints) -> None:
+            def alter() -> None:
+                new = function(values[members], times_ns / SECOND)
+                if new is None or np.isinf(new).any():
+                    raise ValueError("it must return the new values, each finite or NaN")
+                values[members] = np.asarray(new).astype(values.dtype, casting="same_kind")
+
+            _guarded(self.call, alter)
+
+        for group, members in rig.metering.measurements(listed(self.measurement)):
+            group.fleet.faults.append(Fault(Spell(members, self.start_ns, self.end_ns), distort))
+            numbers.append(group.first + members)
+        return Effect(corrupts=np.concatenate(numbers))
+
+
+class CustomGrid(GridEvent):
+    """Lets `call(net)` change cells of the true grid. After `for_s` they get their earlier values back.
+
+    The control centre learns only of breakers and taps. The rig itself moves `scaling`, so change `p_mw` instead.
+    """
+
+    kind: Literal["custom_grid"]
+    call: Call
+    """As for `custom_meter`."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Its keyword arguments."""
+    misleads: bool = False
+    """It makes the estimators' model wrong, so that their alarms are true."""
+
+    @property
+    def subject(self) -> str:
+        return name_of(self.call)
+
+    def arm(self, rig: "Rig") -> Effect:
+        function, net = rig.callable(self.call, self.options), rig.truth.net
+        earlier: list[tuple[str, str, pd.Series]] = []
+
+        def begin() -> None:
+            before = {
+                name: table.copy()
+                for name, table in net.items()
+                if isinstance(table, pd.DataFrame) and not name.startswith(("res_", "_"))
+            }
+            function(net)
+            for name, table in before.items():
+                if not table.index.equals(net[name].index):
+                    raise ValueError(f"it added or removed a {name}; have it in the grid, and switch in_service")
+                for column in table:
+                    old, new = table[column], net[name][column]
+                    if old.equals(new):
+                        continue
+                    if column == "scaling" or column.endswith("bus"):
+                        raise ValueError(f"an event cannot change {name}.{column}")
+                    earlier.append((name, column, old[(old != new) & (old.notna() | new.notna())]))
+
+        def end() -> None:
+            for name, column, values in earlier:
+                net[name].loc[values.index, column] = values
+
+        upsets = self._schedule(rig, lambda: _guarded(self.call, begin), end).upsets
+        return Effect(upsets=upsets, misleads=self.misleads)
+
+
+def _guarded(call: Any, work: Callable[[], None]) -> None:
+    try:
+        work()
+    except (Exception, SystemExit) as error:
+        raise UserCodeFailed(f"the event {name_of(call)} failed with {describe_exception(error)}") from None

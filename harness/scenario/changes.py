@@ -1,0 +1,72 @@
+"""Changes to a scenario's keys from outside its file: `--set`, sweeps and contingencies."""
+
+import json
+import shlex
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from harness.scenario.problems import Problems, ScenarioError, Source
+from harness.scenario.yaml_text import parse_yaml
+
+Changes = Mapping[str, Any]
+
+
+def changed(data: Any, changes: Changes) -> Any:
+    """A key is dotted. A list's entry goes by its position or its `name`, and `+` is a new one. `data` is untouched."""
+    for key, value in changes.items():
+        try:
+            data = _with(data, key.replace("[", ".").replace("]", "").split("."), value)
+        except LookupError as error:
+            raise ScenarioError(f"cannot set {key}: {error}") from None
+    return data
+
+
+def _with(section: Any, steps: list[str], value: Any) -> Any:
+    if not steps:
+        return value
+    step, rest = steps[0], steps[1:]
+    if isinstance(section, list) or step == "+":
+        entries = list(section or ())
+        if step == "+":
+            return [*entries, _with(None, rest, value)]
+        names = [entry.get("name") if isinstance(entry, dict) else None for entry in entries]
+        position = names.index(step) if step in names else int(step) if step.isdecimal() else len(entries)
+        if position >= len(entries):
+            known = ", ".join(str(name or number) for number, name in enumerate(names[:20])) or "none"
+            raise LookupError(f"there is no entry {step!r}; there are {known}")
+        entries[position] = _with(entries[position], rest, value)
+        return entries
+    if section is not None and type(section) is not dict:
+        raise LookupError(f"{repr(section)[:40]} has no key {step!r}")
+    return (section or {}) | {step: _with((section or {}).get(step), rest, value)}
+
+
+def parse_change(text: str, as_list: bool = False) -> tuple[str, Any]:
+    """KEY=VALUE with the value in YAML; or KEY=A,B,C."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise ScenarioError(f"write KEY=VALUE, such as links.scada.loss=0.1, not {text[:80]!r}")
+    source = Source()
+    problems = Problems(source)
+    parsed = parse_yaml(f"[{value}]" if as_list else value, Path(key), source, problems)
+    problems.raise_if_any()
+    return key.strip(), parsed
+
+
+def parse_changes(texts: Iterable[str], as_list: bool = False) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for key, value in (parse_change(text, as_list) for text in texts):
+        if key in changes:
+            raise ScenarioError(f"{key} is given twice")
+        changes[key] = value
+    return changes
+
+
+def as_text(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, default=repr)
+
+
+def rerun_command(argument: str, seed: int, changes: Changes, allow_code: bool) -> str:
+    settings = [word for key, value in changes.items() for word in ("--set", f"{key}={as_text(value)}")]
+    return shlex.join(["gridrig", "run", argument, "--seed", str(seed), *settings, *["--allow-code"] * allow_code])

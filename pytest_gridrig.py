@@ -1,0 +1,46 @@
+"""gridrig's pytest plugin.
+
+pytest loads it in every project of the environment. So it imports nothing until a scenario is met, and lies outside
+`harness`, a name that a project may have given to a package of its own.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    group, allowing = parser.getgroup("gridrig"), "Let scenarios run the Python code that they name."
+    group.addoption("--gridrig-allow-code", action="store_true", help=allowing)
+    group.addoption("--gridrig-seed", type=int, metavar="N", help="In place of each scenario's own seed.")
+    group.addoption("--gridrig-out", type=Path, metavar="DIR", help="Keep results and reports under DIR.")
+    parser.addini("gridrig_allow_code", allowing, "bool")
+
+
+def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Collector | None:
+    if not file_path.name.endswith((".scenario.yaml", ".scenario.yml")):
+        return None
+    from harness.pytest_items import ScenarioFile
+
+    collector: pytest.Collector = ScenarioFile.from_parent(parent, path=file_path)
+    return collector
+
+
+@pytest.fixture
+def run_scenario(request: pytest.FixtureRequest) -> Callable[..., Any]:
+    """`run_scenario(scenario, seed=None, changes=None)` is `harness.run` that fails the test unless the scenario
+    passes.
+
+    With `must_pass=False` it only returns the result.
+    """
+    from harness.pytest_items import run_in
+
+    def run(scenario: Any, seed: int | None = None, *, changes: Any = None, must_pass: bool = True) -> Any:
+        result = run_in(request.node, scenario, seed, changes)
+        if must_pass and not result.passed:
+            pytest.fail(repr(result) + (f"\nReport: {result.report}" if result.report else ""), pytrace=False)
+        return result
+
+    return run

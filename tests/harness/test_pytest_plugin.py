@@ -1,0 +1,62 @@
+"""The plugin, in projects of its own."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+TUTORIAL = Path(__file__).parents[2] / "docs" / "tutorial.md"
+
+
+def python(folder, *arguments):
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}  # pandapower's compiling would take longer than the runs
+    return subprocess.run(
+        [sys.executable, "-B", *arguments], cwd=folder, env=environment, capture_output=True, text=True
+    ).stdout
+
+
+def test_the_tutorial_fails_and_then_passes(tmp_path):
+    text = TUTORIAL.read_text()
+    *files, (_, mended) = re.findall(r"Save this as `(.+?)`.*?```\w+\n(.*?)```", text, re.DOTALL)
+    command = ["-m", *re.search(r"```sh\n(.*)\n", text)[1].split()]
+    for name, content in files:
+        (tmp_path / name).write_text(content)
+    python(tmp_path, "make_grid.py")
+    failing = python(tmp_path, *command)
+    assert "2 failed, 1 passed" in failing
+    assert "bad-meter.scenario.yaml::identifies[mine]" in failing
+    assert "Rerun: gridrig run bad-meter.scenario.yaml --seed 0 --allow-code" in failing
+    (tmp_path / "my_estimator.py").write_text(mended)
+    assert " 3 passed" in python(tmp_path, *command)
+
+
+def test_the_fixture_the_options_and_faulty_files(tmp_path):
+    plain = "grid: case9\nduration_s: 1\nrtus: [{buses: all}]\n"
+    (tmp_path / "plain.scenario.yaml").write_text(plain + "estimators: {e: {}}")
+    (tmp_path / "named.scenario.yaml").write_text(plain + "estimators: {e: {call: 'own:f'}}")
+    (tmp_path / "typo.scenario.yaml").write_text(plain + "estimators: {e: {methd: wls}}")
+    (tmp_path / "test_own.py").write_text(
+        "STRICT = {'expect.+': {'kind': 'voltage_error', 'below_pu': 1e-9}}\n"
+        "def test_passes(run_scenario):\n"
+        "    assert run_scenario('plain.scenario.yaml', changes=STRICT, must_pass=False).seed == 5\n"
+        "def test_fails(run_scenario):\n"
+        "    run_scenario('plain.scenario.yaml', changes=STRICT)\n"
+    )
+    options = ["--gridrig-seed=5", "--gridrig-out=kept", "--continue-on-collection-errors"]
+    output = python(tmp_path, "-m", "pytest", *options)
+    assert re.search("2 failed, 2 passed.* 1 error", output), output
+    assert "typo.scenario.yaml:4: estimators.e.methd: there is no such key" in output
+    assert "pass --gridrig-allow-code" in output
+    assert len(list(tmp_path.glob("kept/**/report.html"))) == 3
+
+
+def test_it_costs_other_projects_nothing(tmp_path):
+    (tmp_path / "harness.py").write_text("OWN = True")
+    (tmp_path / "test_other.py").write_text(
+        "import sys, harness\n"
+        "def test_it():\n"
+        "    assert harness.OWN and 'pytest_gridrig' in sys.modules\n"
+        "    assert not {'numpy', 'pydantic', 'estimators'} & set(sys.modules)\n"
+    )
+    assert " 1 passed" in python(tmp_path, "-m", "pytest")

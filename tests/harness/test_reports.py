@@ -1,0 +1,72 @@
+"""The reports, in a real browser."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import harness
+from harness.report.figures import thinned
+from tests.harness.scenarios import gridrig
+
+HOSTILE = "<img src=x onerror=console.error(1)></script>"
+SCENARIO = {
+    "name": HOSTILE,
+    "description": HOSTILE,
+    "grid": "case9",
+    "duration_s": 3,
+    "links": {HOSTILE: {"loss": 0.2}},
+    "rtus": [{"buses": "all", "scan_s": 0.5, "link": HOSTILE}],
+    "estimators": {HOSTILE: {"bad_data": "largest_residual"}, "peer": {"method": "power_grid_model"}},
+    "events": [{"kind": "gross_error", "name": HOSTILE, "at_s": 1, "measurement": "rtu/bus/4/v", "sigmas": 20}],
+    "expect": [{"kind": "voltage_error", "name": HOSTILE, "estimator": HOSTILE, "below_pu": 1e-5}],
+}
+
+
+@pytest.fixture
+def browse(tmp_path):
+    """Gives the page after its scripts ran, and its console. The page's policy turns each request into an error
+    there."""
+    if not (browser := shutil.which("chromium")):
+        assert not os.environ.get("GRIDRIG_NEEDS_BROWSER"), "chromium is missing"
+        pytest.skip("chromium is not on the path")
+
+    def visit(path):
+        assert "default-src 'none'" in path.read_text("utf-8")[:600]
+        quiet = ["gpu", "quic", "background-networking", "component-update", "sync", "dev-shm-usage"]
+        command = [browser, "--headless", "--no-first-run", *(f"--disable-{what}" for what in quiet)]
+        command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+        command += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
+        command += ["--enable-logging=stderr", "--virtual-time-budget=5000", "--dump-dom", path.as_uri()]
+        run = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=200)
+        return re.sub(r"(?s)<script>.*?</script>", "", run.stdout), re.findall(r".*:CONSOLE.*", run.stderr)
+
+    return visit
+
+
+def test_a_runs_report_and_a_campaigns_open_cleanly(tmp_path, browse):
+    (path := tmp_path / "s.yaml").write_text(json.dumps(SCENARIO))
+    gridrig("campaign", path, "--runs", 2, "--sweep", f"description=a,'{HOSTILE}'", "--out", tmp_path, "--workers", 1)
+    for report in (harness.run(path, out=tmp_path).report, *tmp_path.glob("*.campaign/report.html")):
+        page, console = browse(report)
+        assert (console, page.count('js-plotly-plot"'), "<img" in re.sub(r'="[^"]*"', "", page)) == ([], 2, False)
+        assert "&lt;img src=x" in page
+    assert report.parent.suffix == ".campaign"
+
+    report.write_text(report.read_text("utf-8").replace("<body>", '<body><img src="http://127.0.0.1:9/">'), "utf-8")
+    assert "Content Security Policy" in " ".join(browse(report)[1])  # so a request would have been noticed
+
+
+def test_thinning_hides_no_peak():
+    random = np.random.default_rng(0)
+    values = pd.Series(random.random(200_000))
+    peaks = random.choice(200, 20, replace=False) * 1000 + 7
+    values[peaks], values[123_456] = 50 + np.arange(20), np.nan
+    times, kept = thinned(pd.Series(values.index.astype(float)), values, 3000)
+    assert len(kept) <= 3000
+    assert set(peaks) | {123_456} <= set(times)
