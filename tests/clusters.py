@@ -31,13 +31,16 @@ def wait_for_runs(process, folder, count):
 def dask_cluster(empty_folder):
     """Yields the scheduler's address and two worker processes, which start far from any scenario."""
     empty_folder.mkdir()
-    with distributed.LocalCluster(0, host="127.0.0.1", processes=True, dashboard_address="127.0.0.1:0") as cluster:
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", processes=True, dashboard_address="127.0.0.1:0"
+    ) as cluster:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
         command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
         command += ["--dashboard-address", "127.0.0.1:0"]
         workers = [subprocess.Popen(command, cwd=empty_folder, stderr=subprocess.DEVNULL) for _ in range(2)]
         try:
             cluster.wait_for_workers(2, timeout=120)
+            assert len(cluster.scheduler.workers) == 2
             yield cluster.scheduler_address, workers
         finally:
             for worker in workers:

@@ -59,7 +59,7 @@ def plan(
         "name": rig.scenario.title,
         "description": rig.scenario.description,
         "argument": argument,
-        "settings": settings,
+        "settings": as_text(settings),
         "allow_code": named_code,
         "first_seed": rig.seed,
         "seeds": runs,

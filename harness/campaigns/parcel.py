@@ -59,7 +59,7 @@ class Parcel:
                 rig = Rig(self._unpack(Path(folder), changes), seed, allow_code=self.allow_code)
                 return Outcome.of_result(run_rig(rig, None))
             except InvalidInput as error:
-                return Outcome.of_error(str(error).replace(f"{folder}{os.sep}", ""))
+                return Outcome.of_error(str(error).replace(f"{folder}{os.sep}", "").replace("scenario.yaml:1: ", ""))
             except Exception as error:
                 return Outcome.of_error(describe_exception(error))
 

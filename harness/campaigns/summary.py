@@ -1,11 +1,10 @@
 """Pass rates and worst cases. The database does the sums, so no table of runs is ever in memory."""
 
-import json
 import math
 from typing import Any
 
 from harness.campaigns.store import FORMAT, Store
-from harness.scenario.changes import rerun_command
+from harness.scenario.changes import from_text, rerun_command
 
 WANTED = "seed between :first and :last"  # the database may hold more seeds than the campaign last asked for
 _WORST, _Z = 10, 1.959964
@@ -31,15 +30,15 @@ def summarise(store: Store) -> dict[str, Any]:
     def rates(query: str) -> list[dict[str, Any]]:
         """All cases use the same seeds, so only the seeds count as independent trials."""
         found = rows(query.format(counts="count(*) as runs, count(distinct seed) as seeds"))
-        shares = [(row, row["passed"] / row["runs"], row.pop("seeds")) for row in found if row["runs"]]
-        return [row | {"pass_rate": share, "interval": interval(share, seeds)} for row, share, seeds in shares]
+        shares = [(row, row["passed"] / row["runs"]) for row in found if row["runs"]]
+        return [row | {"pass_rate": share, "interval": interval(share, row["seeds"])} for row, share in shares]
 
     def with_rerun(row: dict[str, Any]) -> dict[str, Any]:
-        changes = about["settings"] | json.loads(row.pop("changes"))
+        changes = from_text(about["settings"]) | from_text(row.pop("changes"))
         return row | {"rerun": rerun_command(about["argument"], row["seed"], changes, about["allow_code"])}
 
     runs, passed = f"runs join cases using (number) where {WANTED}", "sum(verdict = 'passed') as passed"
-    nothing = {"runs": 0, "passed": 0, "errors": 0, "pass_rate": 0.0, "interval": [0.0, 1.0]}
+    nothing = {"runs": 0, "seeds": 0, "passed": 0, "errors": 0, "pass_rate": 0.0, "interval": [0.0, 1.0]}
     (total,) = rates(f"select {{counts}}, {passed}, sum(verdict = 'error') as errors from {runs}") or [nothing]
     by_check = rates(
         f"select label, {{counts}}, sum(passed) as passed from checks where {WANTED} group by label order by position"

@@ -13,7 +13,8 @@ _MOST_CASES, _MOST_CHECKS, _MOST_POINTS = 30, 12, 400
 
 def rate(row: dict[str, Any]) -> str:
     low, high = row["interval"]
-    return f"{row['passed']} of {row['runs']}, {row['pass_rate']:.1%} (95 % interval {low:.1%} to {high:.1%})"
+    spread = f" (95% interval {low:.1%} to {high:.1%})" if row["seeds"] > 1 else ""
+    return f"{row['passed']} of {row['runs']}, {row['pass_rate']:.1%}{spread}"
 
 
 def render_campaign(campaign: Campaign) -> str:
@@ -64,27 +65,34 @@ def _spread(campaign: Campaign, label: str) -> Figure | None:
             for row in store.connection.execute(
                 f'select {place} as place, {extreme}(observed) as observed, "limit", passed, seed, cases.label'
                 f" from checks join cases using (number) where {WANTED} and checks.label = :label"
-                f" and observed is not null group by ({place}) / :stretch, passed",
+                f" group by ({place}) / :stretch, passed, observed is null",
                 given,
             )
         }
-    if not (kept := [rows[place] for place in sorted(rows)]):
+    kept = [
+        row
+        for _, row in sorted(rows.items())
+        if row["limit"] is not None and (row["observed"] is not None or not row["passed"])
+    ]
+    if len({row["observed"] for row in kept}) < 2:  # the table of checks says it all
         return None
-    x, observed = [row["place"] + 1 for row in kept], [row["observed"] for row in kept]
+    x = [row["place"] + 1 for row in kept]
+    observed = [row["limit"] if row["observed"] is None else row["observed"] for row in kept]
+    symbols = ["x" if row["observed"] is None else "circle" for row in kept]
     points = {
         "x": x,
         "y": observed,
         "text": [text(f"{row['label'][-120:]}, seed {row['seed']}") for row in kept],
         "hoverinfo": "y+text",
         "mode": "markers",
-        "marker": {"size": 6, "color": [PALETTE[0] if row["passed"] else ALARM for row in kept]},
+        "marker": {"size": 7, "symbol": symbols, "color": [PALETTE[0] if row["passed"] else ALARM for row in kept]},
     }
     dashes = {"color": ALARM, "dash": "dash", "width": 1, "shape": "hvh"}
     limit = {"x": x, "y": [row["limit"] for row in kept], "mode": "lines", "line": dashes, "hoverinfo": "skip"}
     wide = min(observed) > 0 and max(observed) > 30 * min(observed)
     layout = base_layout(230) | {
         "showlegend": False,
-        "margin": {"l": 70, "r": 20, "t": 10, "b": 45},
+        "margin": {"l": 70, "r": 20, "t": 28, "b": 45},
         "xaxis": {"title": {"text": "run, in the order of case and seed"}, "zeroline": False},
         "yaxis": {"title": {"text": "observed"}, "type": "log" if wide else "linear", "tickformat": ".3~g"},
     }

@@ -1,6 +1,7 @@
 """Changes to a scenario's keys from outside its file: `--set`, sweeps and contingencies."""
 
 import json
+import math
 import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -42,21 +43,17 @@ def _with(section: Any, steps: list[str], value: Any) -> Any:
     return (section or {}) | {step: _with((section or {}).get(step), rest, value)}
 
 
-def parse_change(text: str, as_list: bool = False) -> tuple[str, Any]:
+def _parse_change(text: str, as_list: bool = False) -> tuple[str, Any]:
     """KEY=VALUE with the value in YAML; or KEY=A,B,C."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise ScenarioError(f"write KEY=VALUE, such as links.scada.loss=0.1, not {text[:80]!r}")
-    source = Source()
-    problems = Problems(source)
-    parsed = parse_yaml(f"[{value}]" if as_list else value, Path(key), source, problems)
-    problems.raise_if_any()
-    return key.strip(), parsed
+    return key.strip(), from_text(f"[{value}]" if as_list else value, key)
 
 
 def parse_changes(texts: Iterable[str], as_list: bool = False) -> dict[str, Any]:
     changes: dict[str, Any] = {}
-    for key, value in (parse_change(text, as_list) for text in texts):
+    for key, value in (_parse_change(text, as_list) for text in texts):
         if key in changes:
             raise ScenarioError(f"{key} is given twice")
         changes[key] = value
@@ -64,7 +61,22 @@ def parse_changes(texts: Iterable[str], as_list: bool = False) -> dict[str, Any]
 
 
 def as_text(value: Any) -> str:
+    """One line of YAML. JSON would turn keys that are numbers into text."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{as_text(key)}: {as_text(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_text, value))}]"
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value).replace("inf", ".inf").replace("nan", ".nan")
     return json.dumps(value, ensure_ascii=False, default=repr)
+
+
+def from_text(text: str, origin: str = "changes") -> Any:
+    source = Source()
+    problems = Problems(source)
+    value = parse_yaml(text, Path(origin), source, problems)
+    problems.raise_if_any()
+    return value
 
 
 def rerun_command(argument: str, seed: int, changes: Changes, allow_code: bool) -> str:

@@ -11,6 +11,7 @@ from scipy import stats
 
 import harness
 from harness.campaigns.summary import interval
+from harness.scenario.changes import as_text, from_text
 from tests.clusters import dask_cluster, start_gridrig, wait_for_runs
 from tests.harness.scenarios import gridrig
 
@@ -41,6 +42,13 @@ def stored():
 def test_the_interval_is_wilsons(passed, runs):
     wanted = stats.binomtest(passed, runs).proportion_ci(method="wilson")
     assert interval(passed / runs, runs) == pytest.approx(list(wanted), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "value", [{20.0: 40, 110: [1e-9, 1e22, -float("inf"), None, True], "1": "no"}, "1e3", "a: ß\n"]
+)
+def test_a_value_reaches_a_worker_and_a_rerun_as_it_was(value):
+    assert repr(from_text(as_text(value))) == repr(value)
 
 
 def test_a_sweep_gives_what_single_runs_give_and_resumes_only_unchanged(scenario):
