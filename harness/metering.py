@@ -40,6 +40,10 @@ class Group:
     def numbers(self) -> slice:
         return slice(self.first, self.first + len(self.table))
 
+    def numbers_of(self, devices: Ints) -> Ints:
+        """Of these devices' measurements, among all."""
+        return self.first + np.flatnonzero(np.isin(self.fleet.measurement_device, devices))
+
 
 class Metering:
     def __init__(self, env: simpy.Environment, truth: TrueGrid, seed: int) -> None:
@@ -54,9 +58,6 @@ class Metering:
     @property
     def pmus(self) -> list[Group]:
         return [group for group in self.groups if isinstance(group.fleet, PmuFleet)]
-
-    def table(self) -> pd.DataFrame:
-        return pd.concat([group.table for group in self.groups], ignore_index=True)
 
     def add(self, section: RtuGroup | PmuGroup, buses: Ints, link: LinkSettings) -> None:
         """`buses` are positions in the bus table."""

@@ -148,7 +148,7 @@ def _zero_injection_rows(network: Network, plan: Plan) -> list[pd.DataFrame]:
 
 def _zero_injection_nodes(network: Network, plan: Plan) -> Bools:
     if plan.zero_injection is None:
-        return network.sum_by_node(network.bus_sources) == 0
+        return network.passive
     if unknown := [bus for bus in plan.zero_injection if bus not in network.bus_index]:
         raise InvalidInput(f"zero_injection names bus {some(unknown)}, which the grid does not have")
     listed = network.bus_index.isin(plan.zero_injection)

@@ -152,6 +152,11 @@ class Network:
         """How many elements inject at each bus."""
         return np.bincount(self.attachments.bus[self.attachments.injects], minlength=len(self.bus_index))
 
+    @property
+    def passive(self) -> Bools:
+        """The nodes at which nothing injects."""
+        return self.sum_by_node(self.bus_sources) == 0
+
     @cached_property
     def node_ends(self) -> sparse.csr_array:
         """(nodes, ends): 1 where a closed branch end hangs on a node."""

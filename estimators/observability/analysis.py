@@ -27,10 +27,7 @@ def analyse_observability(network: Network, measurements: Measurements) -> "Obse
     if not isinstance(network, Network) or not isinstance(measurements, Measurements):
         given = f"{type(network).__name__} and {type(measurements).__name__}"
         raise InvalidInput(f"expected a Network and Measurements, got {given}")
-    surveyor = Surveyor(bind(network, measurements.plan))
-    return Observability(
-        surveyor, measurements, read(surveyor.binding, measurements, np.zeros(len(surveyor.row_site), bool))
-    )
+    return Observability._of_plan(network, measurements)
 
 
 class Observability:
@@ -105,6 +102,11 @@ class Observability:
                     f"{name} lists measurement {some(one for one in labels if one not in index)}, which does not exist"
                 )
         return audit.single_losses(self.active, self.reactive, positions)
+
+    @classmethod
+    def _of_plan(cls, network: Network, measurements: Measurements) -> "Observability":
+        surveyor = Surveyor(bind(network, measurements.plan))
+        return cls(surveyor, measurements, read(surveyor.binding, measurements, np.zeros(len(surveyor.row_site), bool)))
 
     @classmethod
     def _of(cls, estimate: "Estimate") -> "Observability":

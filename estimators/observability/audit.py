@@ -49,7 +49,8 @@ def _dark(active: Subproblem, reactive: Subproblem, rows: Ints, branches: Ints) 
 
     # Within each grid, the largest island of angles is the one that counts as seen; a lone bus needs the clock.
     key = grid * edges.vertices + labels[0][:nodes]
-    size = np.bincount(np.unique(key, return_inverse=True)[1], seen)[np.unique(key, return_inverse=True)[1]]
+    island = np.unique(key, return_inverse=True)[1]
+    size = np.bincount(island, seen)[island]
     clocked = labels[0][:nodes] == labels[0][sites.ground]
     ranked = np.lexsort((~np.isin(np.arange(nodes), network.sources), ~clocked, -size))
     main = key[ranked[np.unique(grid[ranked], return_index=True)[1]]]

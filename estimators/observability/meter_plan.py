@@ -24,7 +24,7 @@ def place_meters(network: Network, redundancy: int = 1) -> pd.DataFrame:
     if isinstance(redundancy, bool) or not isinstance(redundancy, int) or redundancy < 0:
         raise InvalidInput(f"redundancy must be a whole number from 0, not {redundancy!r}")
     sites, ends = Sites.of(network.graph, network.nodes), network.ends
-    passive = network.sum_by_node(network.bus_sources) == 0
+    passive = network.passive
     converters = network.attachments.bus[network.attachments.injects & ~network.attachments.in_res_bus]
     injections = np.setdiff1d(np.flatnonzero(~passive), network.bus_node[converters])
     flows = np.flatnonzero(ends.edge >= 0)

@@ -29,7 +29,7 @@ def place_pmus(
         raise InvalidInput(f"existing names bus {some(unknown)}, which the grid does not have")
     sites = Sites.of(network.graph, network.nodes)
     passive = np.ones(network.graph.vertices, bool)
-    passive[: network.nodes] = (network.sum_by_node(network.bus_sources) == 0) & zero_injections
+    passive[: network.nodes] = network.passive & zero_injections
     sees, helps = _sight(network), _help(network, passive)
     buses, wanted = sees.shape[1], 2 if survive_loss else 1
 

@@ -13,7 +13,6 @@ from estimators.model import rows as code
 from estimators.model.binding import bind
 from estimators.model.readings import read
 from estimators.network.model import SET_POINT_SIGMA_PU, Network
-from estimators.observability.coverage import Surveyor
 from estimators.observability.sites import informative
 from estimators.observability.spread import Spread
 
@@ -55,8 +54,7 @@ def restore(plan: "Observability", candidates: Measurements | None) -> Restorati
     zero = network.buses_of(np.isin(np.arange(network.nodes), assumed.row_node[certain]))
     table = pd.concat([part for part in (given.to_table(), added.set_axis(names)) if len(part)] or [added])
     whole = Measurements.from_table(table, given.plan.include_shunts, zero_injection=zero)
-    surveyor = Surveyor(bind(network, whole.plan))
-    after = type(plan)(surveyor, whole, read(surveyor.binding, whole, np.zeros(len(surveyor.row_site), bool)))
+    after = plan._of_plan(network, whole)
     spoils = {label: after.spread(name) for label, name in zip(added.index, names, strict=True)}
     return Restoration(after.observable, added, spoils, whole)
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from estimators import InvalidInput
 from harness.campaigns.conducting import Plan
 from harness.campaigns.outcome import Outcome
+from harness.campaigns.summary import rerun
 from harness.campaigns.workers import Job, Workers
-from harness.scenario.changes import from_text, rerun_command
 
 _MOST_STEPS = 30
 
@@ -60,10 +60,8 @@ class Search:
             if message := self._failure(outcome):
                 failures[job.seed] = message
         seed, rate = min(failures, default=planned.seeds[0]), (len(planned.seeds) - len(failures)) / len(planned.seeds)
-        rerun = rerun_command(
-            about["argument"], seed, from_text(about["settings"]) | {self.key: value}, about["allow_code"]
-        )
-        tell(trial := Trial(value, rate >= self.required_rate, rate, failures.get(seed, ""), rerun))
+        command = rerun(about, seed, {self.key: value})
+        tell(trial := Trial(value, rate >= self.required_rate, rate, failures.get(seed, ""), command))
         return trial
 
     def _failure(self, outcome: Outcome) -> str:

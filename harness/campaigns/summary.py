@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from harness.campaigns.store import FORMAT, Store
-from harness.scenario.changes import from_text, rerun_command
+from harness.scenario.changes import Changes, from_text, rerun_command
 
 WANTED = "seed between :first and :last"  # the database may hold more seeds than the campaign last asked for
 _WORST, _Z = 10, 1.959964
@@ -21,6 +21,10 @@ def seed_range(about: dict[str, Any]) -> dict[str, int]:
     return {"first": about["first_seed"], "last": about["first_seed"] + about["seeds"] - 1}
 
 
+def rerun(about: dict[str, Any], seed: int, changes: Changes) -> str:
+    return rerun_command(about["argument"], seed, from_text(about["settings"]) | changes, about["allow_code"])
+
+
 def summarise(store: Store) -> dict[str, Any]:
     about = store.about
 
@@ -34,8 +38,8 @@ def summarise(store: Store) -> dict[str, Any]:
         return [row | {"pass_rate": share, "interval": interval(share, row["seeds"])} for row, share in shares]
 
     def with_rerun(row: dict[str, Any]) -> dict[str, Any]:
-        changes = from_text(about["settings"]) | from_text(row.pop("changes"))
-        return row | {"rerun": rerun_command(about["argument"], row["seed"], changes, about["allow_code"])}
+        changes = from_text(row.pop("changes"))
+        return row | {"rerun": rerun(about, row["seed"], changes)}
 
     runs, passed = f"runs join cases using (number) where {WANTED}", "sum(verdict = 'passed') as passed"
     nothing = {"runs": 0, "seeds": 0, "passed": 0, "errors": 0, "pass_rate": 0.0, "interval": [0.0, 1.0]}

@@ -9,16 +9,17 @@ from pydantic import Field
 
 from devices.fleet import Fault
 from devices.grid import Ints
-from devices.timebase import SECOND, Spell
-from harness.events.event import Effect, Event, Patterns, listed
+from devices.timebase import SECOND
+from harness.events.event import Effect, Patterns
 from harness.events.grid import GridEvent
+from harness.events.meters import MeterEvent
 from harness.user_code import Call, UserCodeFailed, describe_exception, name_of
 
 if TYPE_CHECKING:
     from harness.rig import Rig
 
 
-class CustomMeter(Event):
+class CustomMeter(MeterEvent):
     """Passes readings through `call(values, time_s)`, which gets two arrays and returns the new values."""
 
     kind: Literal["custom_meter"]
@@ -29,12 +30,8 @@ class CustomMeter(Event):
     options: dict[str, Any] = Field(default_factory=dict)
     """Its keyword arguments."""
 
-    @property
-    def subject(self) -> str:
-        return ", ".join(listed(self.measurement))
-
     def arm(self, rig: "Rig") -> Effect:
-        function, numbers = rig.callable(self.call, self.options), []
+        function = rig.callable(self.call, self.options)
 
         def distort(values: np.ndarray, members: Ints, times_ns: Ints) -> None:
             def alter() -> None:
@@ -45,10 +42,7 @@ class CustomMeter(Event):
 
             _guarded(self.call, alter)
 
-        for group, members in rig.metering.measurements(listed(self.measurement)):
-            group.fleet.faults.append(Fault(Spell(members, self.start_ns, self.end_ns), distort))
-            numbers.append(group.first + members)
-        return Effect(corrupts=np.concatenate(numbers))
+        return Effect(corrupts=self._spoil_each(rig, lambda fleet, spell: fleet.faults.append(Fault(spell, distort))))
 
 
 class CustomGrid(GridEvent):

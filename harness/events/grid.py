@@ -26,7 +26,7 @@ class GridEvent(Event):
         return Effect(upsets=[time for time in (self.start_ns, self.end_ns) if time < NEVER])
 
 
-class Switching(GridEvent):
+class BreakerEvent(GridEvent):
     element: str
     """Such as `line/46`, `trafo/2`, `gen/0`, `load/5` or `switch/3`; after the slash an index or a name."""
 
@@ -34,10 +34,16 @@ class Switching(GridEvent):
     def subject(self) -> str:
         return self.element
 
-    def arm(self, rig: "Rig") -> Effect:
+    def _breaker(self, rig: "Rig") -> tuple[str, int]:
+        """The element, named by its index, and its contact."""
         with in_key("element"):
             table, element = rig.element(self.element, SWITCHABLE)
-        contact, closed = rig.layout.contact(table, element, breaker_column(table)), self.kind == "close"
+        return f"{table}/{element}", rig.layout.contact(table, element, breaker_column(table))
+
+
+class Switching(BreakerEvent):
+    def arm(self, rig: "Rig") -> Effect:
+        (_, contact), closed = self._breaker(rig), self.kind == "close"
         rig.switchings.plan_breaker(contact, self, closed)
         write, net = rig.layout.write_contact, rig.truth.net
         return self._schedule(rig, lambda: write(net, contact, closed), lambda: write(net, contact, not closed))

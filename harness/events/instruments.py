@@ -42,7 +42,7 @@ class GpsSpoof(DeviceEvent):
             fleet.clocks.spoofs.append(
                 Spoof(members, self.start_ns, self.end_ns, self.offset_us * 1e-6, self.ramp_us_per_s * 1e-6)
             )
-            numbers.append(group.first + np.flatnonzero(np.isin(fleet.measurement_device, members)))
+            numbers.append(group.numbers_of(members))
             names += [fleet.wiring.names[member] for member in members]
         return Effect(corrupts=np.concatenate(numbers), culprits=names)
 

@@ -1,5 +1,6 @@
 """Events that spoil values."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
@@ -25,11 +26,15 @@ class MeterEvent(Event):
         return ", ".join(listed(self.measurement))
 
     def arm(self, rig: "Rig") -> Effect:
+        return Effect(corrupts=self._spoil_each(rig, self._spoil), culprits=listed(self.measurement))
+
+    def _spoil_each(self, rig: "Rig", spoil: Callable[[Fleet, Spell], None]) -> Ints:
+        """Returns the measurements' numbers."""
         numbers = []
         for group, members in rig.metering.measurements(listed(self.measurement)):
-            self._spoil(group.fleet, Spell(members, self.start_ns, self.end_ns))
+            spoil(group.fleet, Spell(members, self.start_ns, self.end_ns))
             numbers.append(group.first + members)
-        return Effect(corrupts=np.concatenate(numbers), culprits=listed(self.measurement))
+        return np.concatenate(numbers)
 
     def _spoil(self, fleet: Fleet, spell: Spell) -> None:
         raise NotImplementedError

@@ -6,13 +6,12 @@ import numpy as np
 import pandapower as pp
 from pydantic import Field
 
-from estimators.network.model import IMPEDANCE_COLUMNS, breaker_column
+from estimators.network.model import IMPEDANCE_COLUMNS
 from harness.control.topology import ParameterFault
 from harness.events.event import Effect, Event
-from harness.events.grid import GridEvent
+from harness.events.grid import BreakerEvent, GridEvent
 from harness.scenario.problems import BadKey, in_key
 from harness.scenario.section import Bus
-from harness.truth.layout import SWITCHABLE
 
 if TYPE_CHECKING:
     from harness.rig import Rig
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 _Power = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 
-class WrongStatus(GridEvent):
+class WrongStatus(BreakerEvent):
     """A breaker is reported open while it is closed, and the reverse. With a `trip` at the same time, that goes
     unseen."""
 
@@ -28,16 +27,10 @@ class WrongStatus(GridEvent):
     element: str
     """As for `trip`."""
 
-    @property
-    def subject(self) -> str:
-        return self.element
-
     def arm(self, rig: "Rig") -> Effect:
-        with in_key("element"):
-            table, element = rig.element(self.element, SWITCHABLE)
-        contact, inverted = rig.layout.contact(table, element, breaker_column(table)), rig.truth.inverted_contacts
+        (element, contact), inverted = self._breaker(rig), rig.truth.inverted_contacts
         effect = self._schedule(rig, lambda: inverted.append(contact), lambda: inverted.remove(contact))
-        return Effect(upsets=effect.upsets, culprits=[f"{table}/{element}"])
+        return Effect(upsets=effect.upsets, culprits=[element])
 
 
 class ParameterError(Event):

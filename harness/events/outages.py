@@ -94,6 +94,6 @@ class GpsLoss(DeviceEvent):
             fleet.clocks.holdovers.append(Holdover(members, self.start_ns, self.end_ns, offset))
             fastest = max(fastest, abs(fleet.clocks.offset[members]).max() if offset is None else abs(offset))
             fleet.clocks.holdovers.sort(key=lambda holdover: holdover.start_ns)
-            numbers.append(group.first + np.flatnonzero(np.isin(group.fleet.measurement_device, members)))
+            numbers.append(group.numbers_of(members))
         harmless_s = min(_HARMLESS_ERROR_S / max(fastest, 1e-30), limits.DURATION_S)
         return Effect(corrupts=np.concatenate(numbers), harmless_ns=nanoseconds(harmless_s))

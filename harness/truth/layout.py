@@ -50,9 +50,6 @@ class Layout:
     def injection_point(self, bus: np.ndarray) -> np.ndarray:
         return self.buses + bus
 
-    def end_point(self, end: np.ndarray) -> np.ndarray:
-        return 2 * self.buses + end
-
     def read_contacts(self, net: Any) -> Floats:
         """A transformer without a tap changer reads 0."""
         return np.nan_to_num(np.concatenate([net[table][column].to_numpy(float) for table, column in self._columns]))
