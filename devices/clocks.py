@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from devices.grid import Floats, Ints
+from devices.grid import Floats
 from devices.noise import NoiseBank, uniform_once
 from devices.timebase import SECOND, Spell
 
@@ -34,11 +34,12 @@ OSCILLATORS = {
 @dataclass(frozen=True, eq=False)
 class Holdover(Spell):
     offset: float | None = None  # the oscillator's relative frequency error, in place of its own
+    relock_ns: int = 0  # how long the clock takes to slew back once the signal returns
 
 
 @dataclass(frozen=True, eq=False)
 class Spoof(Spell):
-    """A false GPS signal, which the clock follows in good faith."""
+    """A false time that the clock follows in good faith: a spoofed signal, or a leap second that it missed."""
 
     offset_s: float = 0.0
     ramp: float = 0.0
@@ -62,21 +63,30 @@ class Clocks:
         self.spoofs: list[Spoof] = []
         self._locked = (np.full(len(names), LOCKED_BOUND_S), np.full(len(names), -1.0))
 
+    @property
+    def drifts(self) -> bool:
+        return bool(self.holdovers or self.spoofs)
+
     def read(self, time_ns: int) -> ClockReading:
-        """In holdover the error is y t + D t^2 / 2, from the offset y and the ageing D. Relock is immediate."""
-        error, (bound, unlocked) = self.jitter_s * self._jitter.draw(), self._locked
+        reading = self.drift(time_ns)
+        return ClockReading(reading.error_s + self.jitter_s * self._jitter.draw(), reading.bound_s, reading.unlocked_s)
+
+    def drift(self, time_ns: int) -> ClockReading:
+        """Without the jitter. In holdover the error is y t + D t^2 / 2, from the offset y and the ageing D. While the
+        clock relocks, the error and its bound shrink in a straight line."""
+        error, (bound, unlocked) = np.zeros(len(self.offset)), self._locked
         for holdover in self.holdovers:
-            if len(lost := self._not_yet_unlocked(holdover.active(time_ns), unlocked)):
-                bound, unlocked = bound.copy(), unlocked.copy()
-                elapsed = unlocked[lost] = (time_ns - holdover.start_ns) / SECOND
-                offset = self.offset[lost] if holdover.offset is None else np.full(len(lost), holdover.offset)
-                aged = self._kind.ageing / _YEAR_S * elapsed**2 / 2
-                error[lost] += offset * elapsed + np.sign(offset) * aged
-                bound[lost] += np.maximum(abs(offset), self._kind.greatest_offset) * elapsed + aged
+            if not holdover.start_ns <= time_ns < holdover.end_ns + holdover.relock_ns:
+                continue
+            lost = holdover.members[unlocked[holdover.members] < 0]
+            bound, unlocked = bound.copy(), unlocked.copy()
+            unlocked[lost] = (time_ns - holdover.start_ns) / SECOND
+            elapsed = (min(time_ns, holdover.end_ns) - holdover.start_ns) / SECOND
+            left = 1 - max(time_ns - holdover.end_ns, 0) / max(holdover.relock_ns, 1)
+            offset = self.offset[lost] if holdover.offset is None else np.full(len(lost), holdover.offset)
+            aged = self._kind.ageing / _YEAR_S * elapsed**2 / 2
+            error[lost] += left * (offset * elapsed + np.sign(offset) * aged)
+            bound[lost] += left * (np.maximum(abs(offset), self._kind.greatest_offset) * elapsed + aged)
         for spoof in self.spoofs:
             error[spoof.active(time_ns)] += spoof.offset_s + spoof.ramp * (time_ns - spoof.start_ns) / SECOND
         return ClockReading(error, bound, unlocked)
-
-    @staticmethod
-    def _not_yet_unlocked(clocks: Ints, unlocked: Floats) -> Ints:
-        return clocks[unlocked[clocks] < 0]

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import simpy
 
-from devices.grid import Bools, Complexes, Floats, Grid, Ints
+from devices.grid import Bools, Floats, Grid, Ints
 from devices.links import Links, LinkSettings
 from devices.timebase import Spell, spared
 from devices.transformers import Transformers
@@ -19,13 +20,16 @@ SIGMA_MARGIN = 1.25
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """A channel is one instrument transformer. Each device's channels follow each other, its voltage first."""
+    """A channel is one instrument transformer. Each device's channels follow each other, and each phase's
+    currents follow its voltage."""
 
     names: list[str]
     device: Ints
     point: Ints
     is_current: Bools
     rating: Floats  # pu or kA
+    unit: Floats  # volts to ground or amperes, for one of those
+    phase: Ints  # -1 in a balanced grid, where a channel stands for all three
     contact_device: Ints
     contact: Ints
 
@@ -42,13 +46,15 @@ class Fleet(ABC):
     """Devices of one make and schedule."""
 
     measurement_device: Ints
+    blur_ns = 0  # how far from its stamp a fault of the device itself reaches into a reading
 
     def __init__(
         self, env: simpy.Environment, grid: Grid, wiring: Wiring, seed: int, link: LinkSettings, vt: str, ct: str
     ) -> None:
         self.env, self.grid, self.wiring = env, grid, wiring
-        self.transformers = Transformers(seed, wiring.names, wiring.device, wiring.is_current, vt, ct)
+        self.transformers = Transformers(seed, wiring.names, wiring.device, wiring.is_current, wiring.rating, vt, ct)
         self.links = Links(seed, wiring.names, link)
+        self.listeners: list[Callable[[Any], None]] = []  # each gets every message
         self.outages: list[Spell] = []
         self.channel_faults: list[Fault] = []  # on the primary phasors
         self.faults: list[Fault] = []  # on the finished measurements
@@ -59,6 +65,10 @@ class Fleet(ABC):
     def datasheet_sigma(self, values: np.ndarray) -> Floats:
         """The sigma of the whole chain for readings of this size; for a phasor, along it."""
 
+    def warm_up(self) -> None:
+        """Compile its kernels, without changing it."""
+        self.transformers.gain(self.wiring.rating.astype(complex))
+
     def _running(self, time_ns: int) -> Bools:
         return spared(self.outages, len(self.wiring.names), time_ns)
 
@@ -66,21 +76,15 @@ class Fleet(ABC):
         """The measurements that are derived from some channels."""
         return channels
 
-    def _secondary(self, sampled_ns: int | Ints) -> Complexes:
-        """Each channel's phasor behind its transformer."""
-        phasors = self.grid.phasors(self.wiring.point, sampled_ns)
-        _apply(self.channel_faults, phasors, sampled_ns)
-        return phasors * self.transformers.gain
-
     def _distort(self, values: np.ndarray, sampled_ns: int | Ints) -> None:
         for spell in self.stuck:
             if self._last_values is not None and len(members := spell.active(sampled_ns)):
                 values[members] = self._last_values[members]
         self._last_values = values.copy() if self.stuck else None
-        _apply(self.faults, values, sampled_ns)
+        apply_faults(self.faults, values, sampled_ns)
 
 
-def _apply(faults: list[Fault], values: np.ndarray, sampled_ns: int | Ints) -> None:
+def apply_faults(faults: list[Fault], values: np.ndarray, sampled_ns: int | Ints) -> None:
     for fault in faults:
         if len(members := fault.spell.active(sampled_ns)):
             fault.distort(values, members, np.broadcast_to(sampled_ns, len(values))[members])

@@ -1,6 +1,6 @@
 """All that a device knows of the grid."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,17 +10,45 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
+# The phases a, b and c from the zero, positive and negative sequence.
+TO_PHASES = np.exp(-2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
+TO_SEQUENCES = np.linalg.inv(TO_PHASES)
+
+
+class Jump(NamedTuple):
+    """An instant at which the phasors step. A fault's currents cannot, so they start with an offset that decays."""
+
+    time_ns: int
+    offset_decay_s: float = 0.0
+
 
 class Grid(Protocol):
-    """A point is the number of one voltage or current; a contact that of one breaker state or tap position."""
+    """A point is the number of one voltage or current; a contact that of one breaker state or tap position.
+
+    Phasors count against a cosine at nominal frequency that is locked to UTC. Voltages are in pu and currents in kA. In
+    a balanced grid they are the positive sequence, and in a three-phase grid each phase is a point of its own.
+    """
 
     @property
     def nominal_hz(self) -> float: ...
 
+    @property
+    def swings(self) -> bool:
+        """Can the phasors move so fast between jumps that a filter matters?"""
+
     def phasors(self, points: Ints, time_ns: int | Ints) -> Complexes:
-        """Against a cosine at nominal frequency that is locked to UTC. Voltages in pu, currents in kA."""
+        """An array gives each point its own time."""
+
+    def history(self, points: Ints, times_ns: Ints) -> Complexes:
+        """(times, points), for rising times."""
+
+    def sequences(self, points: Ints, times_ns: Ints) -> Complexes:
+        """(3, times, points): the history in the zero, positive and negative sequence."""
+
+    def jumps(self, from_ns: int, until_ns: int) -> list[Jump]:
+        """After the first time, up to and including the second."""
 
     def frequency_hz(self, points: Ints, time_ns: int) -> Floats: ...
 
-    def contacts(self, contacts: Ints) -> Floats:
-        """As they stand now."""
+    def contacts(self, contacts: Ints, time_ns: int) -> Floats:
+        """As their indicators show them."""

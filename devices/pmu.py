@@ -1,23 +1,27 @@
-"""PMUs at phasor level: the true phasor through its transformer and clock, with noise."""
+"""PMUs at phasor level: the true phasor through its class's filter, its transformer and its clock, with noise."""
 
 import itertools
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import simpy
 
+from devices.c37118.integers import IntegerFormat
 from devices.clocks import Clocks
-from devices.fleet import SIGMA_MARGIN, Fleet, Wiring
-from devices.grid import Complexes, Floats, Grid, Ints
+from devices.filters import ReportFilter
+from devices.fleet import SIGMA_MARGIN, Fleet, Wiring, apply_faults
+from devices.grid import TO_PHASES, TO_SEQUENCES, Bools, Complexes, Floats, Grid, Ints
 from devices.links import LinkSettings
 from devices.noise import NoiseBank, PhasorNoise
 from devices.status import Words, status_words
-from devices.timebase import SECOND, report_time
+from devices.timebase import MILLISECOND, NEVER, SECOND, Spell, report_time
 
-_FREQUENCY_NOISE_HZ = 0.001
+_MOTION_NOISE = np.array([0.001, 0.02])  # Hz and Hz/s
 _LEAST_NOISE = 1e-6  # of the rating: even an ideal device needs a sigma
+_FULL_SCALE = (2.0, 10.0)  # of a voltage's and a current's rating, in the integer format
+LONGEST_LAG_NS = 3 * SECOND // 2
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,22 @@ class PmuSettings:
     noise_shape: float = 1.0
     noise_correlation: float = 0.0
     noise_circularity: float = 0.0
+    format: str = "float"
+    notation: str = "polar"
 
-    def reporting_delay_ns(self, nominal_hz: float) -> int:
-        """The group delay of the standard's filters: a cycle for P class, about five reports for M."""
-        return round(SECOND * (1 / nominal_hz if self.performance_class == "P" else 5 / self.rate_hz))
+
+@dataclass(frozen=True, eq=False)
+class PhaseSwap(Spell):
+    """Its members are channels, whose inputs a, b and c are wired to these phases."""
+
+    order: tuple[int, ...] = (0, 2, 1)
+
+
+class Measured(NamedTuple):
+    phasors: Complexes  # by channel
+    frequency_hz: Floats  # by device
+    rocof: Floats
+    unbalance: Complexes | None = None  # (2, channels): the zero and the negative sequence
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +60,16 @@ class PmuFrames:
     stamp_ns: int
     arrival_ns: Ints  # by device
     status: Words
+    time_quality: Words
     frequency_hz: Floats
+    rocof: Floats
     phasors: Complexes  # by channel
+    unbalance: Complexes | None
     contacts: Floats
 
 
 class PmuFleet(Fleet):
-    """Each channel is one measurement."""
+    """Each channel is one measurement. A report is made when its window has passed."""
 
     def __init__(
         self, env: simpy.Environment, grid: Grid, wiring: Wiring, seed: int, settings: PmuSettings, link: LinkSettings
@@ -58,43 +77,122 @@ class PmuFleet(Fleet):
         super().__init__(env, grid, wiring, seed, link, settings.vt, settings.ct)
         self.settings, self.measurement_device = settings, wiring.device
         self.clocks = Clocks(seed, wiring.names, settings.clock)
-        self.delay_ns = settings.reporting_delay_ns(grid.nominal_hz)
+        self.filter = ReportFilter(grid.nominal_hz, settings.rate_hz, settings.performance_class)
+        self.delay_ns = self.filter.delay_ns
+        self.swaps: list[PhaseSwap] = []
+        full_scale = np.take(_FULL_SCALE, wiring.is_current) * wiring.rating * wiring.unit
+        self.integers = (
+            IntegerFormat.spanning(full_scale, settings.notation == "polar") if settings.format == "integer" else None
+        )
         bank = NoiseBank(seed, wiring.names, "noise", 2 * np.bincount(wiring.device))
         self._noise = PhasorNoise(bank, settings.noise_shape, settings.noise_correlation, settings.noise_circularity)
-        self._frequency_noise = NoiseBank(seed, wiring.names, "frequency", 1)
+        self._motion_noise = NoiseBank(seed, wiring.names, "frequency", 2)
         self._noise_sigma = settings.noise * wiring.rating
+        rounding = (self.integers.step / wiring.unit) ** 2 / 12 if self.integers else 0.0
         self._along_variance, self._across_variance = (
-            (max(settings.noise * part, _LEAST_NOISE) * wiring.rating) ** 2 for part in self._noise.part_sigmas
+            (max(settings.noise * part, _LEAST_NOISE) * wiring.rating) ** 2 + rounding
+            for part in self._noise.part_sigmas
         )
-        self._voltage_points = wiring.point[~wiring.is_current]
+        self._voltages = np.flatnonzero(~wiring.is_current)
+        self._first_voltage = np.searchsorted(wiring.device[self._voltages], np.arange(len(wiring.names)))
+        self._frequency_points = wiring.point[self._voltages[self._first_voltage]]
         self._radians_per_s = 2 * np.pi * grid.nominal_hz
 
     def run(self, deliver: Callable[[PmuFrames], None]) -> Generator[simpy.Event, Any, None]:
         for index in itertools.count():
-            yield self.env.timeout(report_time(index, self.settings.rate_hz) - self.env.now)
-            deliver(self._report(int(self.env.now)))
+            stamp = report_time(index, self.settings.rate_hz)
+            yield self.env.timeout(stamp + self.delay_ns - self.env.now)
+            frames = self._report(stamp)
+            for listener in (deliver, *self.listeners):
+                listener(frames)
 
     def datasheet_sigma(self, values: Complexes) -> Floats:
-        return SIGMA_MARGIN * np.sqrt(self.transformers.ratio_variance * abs(values) ** 2 + self._along_variance)
+        return self.datasheet_sigmas(values)[0]
 
-    def datasheet_sigma_across(self, values: Complexes, time_error_s: Floats | None = None) -> Floats:
-        """`time_error_s` is each device's bound on its clock's error, where that is more than the usual jitter."""
-        angle_variance = self.transformers.phase_variance + (self._radians_per_s * self.clocks.jitter_s) ** 2
+    def datasheet_sigmas(self, values: Complexes, time_error_s: Floats | None = None) -> tuple[Floats, Floats]:
+        """Along and across. `time_error_s` is each device's bound on its clock's error, beyond the usual jitter."""
+        (ratio, angle), square = self.transformers.variances(values), values.real**2 + values.imag**2
+        angle += (self._radians_per_s * self.clocks.jitter_s) ** 2
+        if self.integers:
+            angle += self.integers.angle_step**2 / 12
         if time_error_s is not None:
-            angle_variance = angle_variance + (self._radians_per_s * time_error_s[self.wiring.device]) ** 2 / 3
-        return SIGMA_MARGIN * np.sqrt(angle_variance * abs(values) ** 2 + self._across_variance)
+            angle += (self._radians_per_s * time_error_s[self.wiring.device]) ** 2 / 3
+        along, across = ratio * square + self._along_variance, angle * square + self._across_variance
+        return SIGMA_MARGIN * np.sqrt(along), SIGMA_MARGIN * np.sqrt(across)
 
     def _report(self, stamp: int) -> PmuFrames:
-        wiring, clock = self.wiring, self.clocks.read(stamp)
-        # A clock that is ahead samples early, when the wave has not yet turned as far.
-        timing = np.exp(-1j * self._radians_per_s * clock.error_s)[wiring.device]
-        phasors = self._secondary(stamp) * timing
+        clock = self.clocks.read(stamp)
+        status, time_quality = status_words(clock, self.grid.nominal_hz)
+        measured = self._measure(stamp, clock.error_s)
+        return self._sent(stamp, measured, status, time_quality, self._running(stamp), -clock.error_s)
+
+    def _sent(
+        self, stamp: int, measured: Measured, status: Words, quality: Words, running: Bools, late_s: Floats
+    ) -> PmuFrames:
+        phasors, frequency, rocof, unbalance = measured
+        self._distort(phasors, stamp)
+        if self.integers:
+            phasors = self.integers.rounded(phasors * self.wiring.unit) / self.wiring.unit
+            frequency, rocof = self.integers.rounded_motion(frequency, rocof, self.grid.nominal_hz)
+        arrival = self.links.send(stamp + self.delay_ns, running)
+        if late_s.max() * SECOND > MILLISECOND:  # a clock that is behind reaches the stamp late
+            arrival = np.minimum(arrival + (np.maximum(late_s, 0) * SECOND).astype(np.int64), NEVER)
+        contacts = self.grid.contacts(self.wiring.contact, stamp)
+        return PmuFrames(stamp, arrival, status, quality, frequency, rocof, phasors, unbalance, contacts)
+
+    def _measure(self, stamp: int, error_s: Floats) -> Measured:
+        grid, wiring, lag = self.grid, self.wiring, self._lag_ns(error_s)
+        jumps = grid.jumps(stamp - self.delay_ns - int(lag.max()), stamp + self.delay_ns)
+        if jumps or grid.swings or lag.any() or any(len(swap.active(stamp)) for swap in self.swaps):
+            phasors, frequency, rocof = self._filtered(stamp, np.array([jump.time_ns for jump in jumps], np.int64), lag)
+        else:  # the filter passes a straight line as it is
+            phasors, frequency = grid.phasors(wiring.point, stamp), grid.frequency_hz(self._frequency_points, stamp)
+            rocof = (grid.frequency_hz(self._frequency_points, stamp + MILLISECOND) - frequency) * (
+                SECOND / MILLISECOND
+            )
+        apply_faults(self.channel_faults, phasors, stamp)
+        phasors *= self.transformers.gain(phasors) * self._timing(error_s, lag, frequency)[wiring.device]
         frame = np.exp(1j * np.angle(phasors)) if self.settings.noise_circularity else 1
         phasors += self._noise_sigma * self._noise.draw() * frame
-        self._distort(phasors, stamp)
-        frequency = (
-            self.grid.frequency_hz(self._voltage_points, stamp) + _FREQUENCY_NOISE_HZ * self._frequency_noise.draw()
+        frequency_noise, rocof_noise = (self._motion_noise.draw().reshape(-1, 2) * _MOTION_NOISE).T
+        return Measured(phasors, frequency + frequency_noise, rocof + rocof_noise)
+
+    def _filtered(self, stamp: int, jumps_ns: Ints, lag: Ints) -> tuple[Complexes, Floats, Floats]:
+        triples = np.empty((3, len(self.wiring.point)), complex)
+        for own_lag in np.unique(lag).tolist():
+            channels = np.flatnonzero(lag[self.wiring.device] == own_lag)
+            offsets, weights = self.filter.quadrature(jumps_ns - (stamp - own_lag))
+            points, times = self.wiring.point[channels], stamp - own_lag + offsets
+            if any(len(swap.active(stamp)) for swap in self.swaps):
+                phases = self._swapped(self.grid.sequences(points, times), channels, np.full(len(times), stamp))
+                history = np.tensordot(TO_SEQUENCES[1], phases, 1)
+            else:
+                history = self.grid.history(points, times)
+            triples[:, channels] = weights @ history
+        frequency, rocof = self._motion(triples.T)
+        return triples[1] / self.filter.droop(frequency)[self.wiring.device], frequency, rocof
+
+    def _motion(self, triples: Complexes) -> tuple[Floats, Floats]:
+        """By device, from the positive sequence of its voltages."""
+        turned = (
+            triples[self._voltages] * TO_PHASES[np.maximum(self.wiring.phase[self._voltages], 0), 1].conj()[:, None]
         )
-        arrival = self.links.send(stamp + self.delay_ns, self._running(stamp))
-        status = status_words(clock, self.grid.nominal_hz)
-        return PmuFrames(stamp, arrival, status, frequency, phasors, self.grid.contacts(wiring.contact))
+        return self.filter.motion(np.add.reduceat(turned, self._first_voltage))
+
+    def _swapped(self, sequences: Complexes, channels: Ints, times_ns: Ints) -> Complexes:
+        """(3, times, channels): what the inputs a, b and c get."""
+        phases = np.tensordot(TO_PHASES, sequences, 1)
+        for swap in self.swaps:
+            own = ((times_ns >= swap.start_ns) & (times_ns < swap.end_ns))[:, None] & np.isin(channels, swap.members)
+            phases = np.where(own, phases[list(swap.order)], phases)
+        return phases
+
+    @staticmethod
+    def _lag_ns(error_s: Floats) -> Ints:
+        """A clock that is far ahead stamps an older state of the grid. Whole milliseconds of that are looked up."""
+        return np.clip(error_s * (SECOND / MILLISECOND), 0, LONGEST_LAG_NS / MILLISECOND).astype(np.int64) * MILLISECOND
+
+    def _timing(self, error_s: Floats, lag_ns: Ints, frequency_hz: Floats) -> Complexes:
+        """A clock that is ahead samples early, when the wave has not yet turned as far."""
+        nominal = self.grid.nominal_hz
+        return np.exp(-2j * np.pi * (nominal * error_s + (frequency_hz - nominal) * (error_s - lag_ns / SECOND)))

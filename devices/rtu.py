@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import simpy
 
-from devices.fleet import SIGMA_MARGIN, Fleet, Wiring
+from devices.fleet import SIGMA_MARGIN, Fleet, Wiring, apply_faults
 from devices.grid import Bools, Floats, Grid, Ints
 from devices.links import LinkSettings
 from devices.noise import NoiseBank, uniform_once
@@ -34,7 +34,8 @@ class Transducers:
 
     channel: Ints
     reactive: Bools
-    kv: Floats
+    mva_per_ka: Floats
+    relative_sigma: Floats  # a random error as a share of |V|, or of the apparent power
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +64,9 @@ class RtuFleet(Fleet):
         self.settings, self.transducers = settings, transducers
         channel, count = transducers.channel, len(wiring.names)
         self.measurement_device = wiring.device[channel]
-        self._voltage_channel = np.flatnonzero(~wiring.is_current)[self.measurement_device]
+        self._voltage_channel = np.maximum.accumulate(np.arange(len(wiring.point)) * ~wiring.is_current)[channel]
         self._is_power = wiring.is_current[channel]
-        self._to_power = np.sqrt(3) * transducers.kv * np.where(transducers.reactive, -1j, 1)
+        self._to_power = transducers.mva_per_ka * np.where(transducers.reactive, -1j, 1)
         self.rating = wiring.rating[channel] * np.where(self._is_power, abs(self._to_power), 1)
         self._step = 4 * self.rating / 2**settings.bits
         self._noise = NoiseBank(seed, wiring.names, "noise", np.bincount(self.measurement_device, minlength=count))
@@ -73,18 +74,17 @@ class RtuFleet(Fleet):
         self.skew_ns = round(settings.skew_ms * MILLISECOND)
         self._age_ns = (share * self.skew_ns).astype(np.int64)
         self._held = np.full(len(channel), np.inf)
-        self._contacts, self._changed_ns = grid.contacts(wiring.contact), np.zeros(len(wiring.contact), np.int64)
-        self._deliver: Callable[[RtuReports], None] = lambda reports: None
+        self._contacts, self._changed_ns = grid.contacts(wiring.contact, 0), np.zeros(len(wiring.contact), np.int64)
 
     def run(self, deliver: Callable[[RtuReports], None]) -> Generator[simpy.Event, Any, None]:
-        self._deliver = deliver
+        self.listeners.insert(0, deliver)
         for index in itertools.count():
             yield self.env.timeout(index * nanoseconds(self.settings.scan_s) + self.skew_ns - self.env.now)
             now = int(self.env.now)
             running, sampled = self._running(now), now - self._age_ns
             self._look_at_contacts(running, now - self.skew_ns)  # one that was off finds out as the scan starts
             values = self._scan(sampled)
-            deliver(RtuReports(self.links.send(now, running), sampled, values, self._contacts, self._changed_ns))
+            self._deliver(RtuReports(self.links.send(now, running), sampled, values, self._contacts, self._changed_ns))
 
     def notice_switching(self) -> None:
         """To be called when a contact may have moved. The RTUs that see a change report it at once."""
@@ -96,28 +96,34 @@ class RtuFleet(Fleet):
     def datasheet_sigma(self, values: Floats) -> Floats:
         """A phase error moves P in proportion to Q, and Q to P. Where the other is not measured, the rating stands
         in."""
-        transformers, settings, channel = self.transformers, self.settings, self.transducers.channel
-        ratio = (
-            transformers.ratio_variance[self._voltage_channel] + self._is_power * transformers.ratio_variance[channel]
-        )
-        phase = self._is_power * (
-            transformers.phase_variance[self._voltage_channel] + transformers.phase_variance[channel]
-        )
-        square = values**2
+        settings, channel, square = self.settings, self.transducers.channel, values**2
         other = np.where(
             np.bincount(channel)[channel] == 2, np.bincount(channel, square)[channel] - square, self.rating**2 / 3
         )
+        other, load = np.maximum(other, 0) * self._is_power, self.wiring.rating.astype(complex)
+        load[channel] *= np.sqrt(square + other) / self.rating
+        ratio, phase = (
+            own[self._voltage_channel] + self._is_power * own[channel] for own in self.transformers.variances(load)
+        )
         own = (max(settings.noise, _LEAST_NOISE) ** 2 + settings.deadband**2 / 3) * self.rating**2 + self._step**2 / 12
-        return SIGMA_MARGIN * np.sqrt(ratio * square + phase * np.maximum(other, 0) + own)
+        own = own + self.transducers.relative_sigma**2 * (square + other)
+        return SIGMA_MARGIN * np.sqrt(ratio * square + phase * other + own)
 
     def fed_by(self, channels: Ints) -> Ints:
         return np.flatnonzero(np.isin(self.transducers.channel, channels) | np.isin(self._voltage_channel, channels))
 
+    def _deliver(self, reports: RtuReports) -> None:
+        for listener in self.listeners:
+            listener(reports)
+
     def _scan(self, sampled: Ints) -> Floats:
-        secondary = self._secondary(sampled[self.wiring.device])
+        primary = self.grid.phasors(self.wiring.point, sampled[self.wiring.device])
+        apply_faults(self.channel_faults, primary, sampled[self.wiring.device])
+        secondary = primary * self.transformers.gain(primary)
         voltage, current = secondary[self._voltage_channel], secondary[self.transducers.channel]
-        values = np.where(self._is_power, (self._to_power * voltage * current.conj()).real, abs(voltage))
-        values += self.settings.noise * self.rating * self._noise.draw()
+        whole = np.where(self._is_power, self._to_power * voltage * current.conj(), abs(voltage))
+        sigma = np.hypot(self.settings.noise * self.rating, self.transducers.relative_sigma * abs(whole))
+        values = whole.real + sigma * self._noise.draw()
         values = np.round(values / self._step) * self._step
         self._held = np.where(abs(values - self._held) > self.settings.deadband * self.rating, values, self._held)
         values = self._held.copy()
@@ -125,7 +131,7 @@ class RtuFleet(Fleet):
         return values
 
     def _look_at_contacts(self, running: Bools, time_ns: int) -> Bools:
-        present = self.grid.contacts(self.wiring.contact)
+        present = self.grid.contacts(self.wiring.contact, int(self.env.now))
         moved = (present != self._contacts) & running[self.wiring.contact_device]
         # New arrays, as messages still on their way hold the old ones.
         self._contacts = np.where(moved, present, self._contacts)

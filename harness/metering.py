@@ -1,7 +1,7 @@
 """Wires the scenario's groups of devices to the grid, and names every device and measurement."""
 
 import fnmatch
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,10 +12,11 @@ import simpy
 from devices.fleet import Fleet, Wiring
 from devices.grid import Bools, Floats, Ints
 from devices.links import LinkSettings
-from devices.pmu import PmuFleet, PmuSettings
+from devices.pmu import PmuFleet
 from devices.rtu import RtuFleet, RtuSettings, Transducers
+from estimators.network.sequence_data import PHASES
 from harness.files.elements import suggestion
-from harness.scenario.equipment import PmuGroup, RtuGroup
+from harness.scenario.equipment import LoadDataGroup, PmuGroup, RtuGroup
 from harness.scenario.problems import BadKey
 from harness.truth.grid import TrueGrid
 
@@ -23,15 +24,18 @@ from harness.truth.grid import TrueGrid
 _HEADROOM, _LEAST_OF_BUSIEST, _LEAST_OF_MEDIAN = 1.25, 0.1, 0.05
 _VOLTAGE_PER_LOAD = 0.1  # pu that a voltage moves when the load doubles
 _SUFFIXES = {"v_phasor": "v", "i_phasor": "i"}
+_SIGMAS_IN_A_LIMIT = 3
+LOAD_DATA = ("meter", "forecast")
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
     """One fleet, and its measurements in the fleet's own order."""
 
+    kind: str  # rtu, pmu, meter or forecast
     fleet: Fleet
     link: str | None
-    buses: Ints
+    stations: Ints
     table: pd.DataFrame  # name, device, the columns of net.measurement that say where, and drift_scale
     transformers: list[str]  # each channel's name
     first: int  # its first measurement's number among all
@@ -53,59 +57,41 @@ class Metering:
 
     @property
     def rtus(self) -> list[Group]:
-        return [group for group in self.groups if isinstance(group.fleet, RtuFleet)]
+        """With the smart meters and the forecasts: all that scans."""
+        return [group for group in self.groups if group.kind != "pmu"]
 
     @property
     def pmus(self) -> list[Group]:
-        return [group for group in self.groups if isinstance(group.fleet, PmuFleet)]
+        return [group for group in self.groups if group.kind == "pmu"]
 
-    def add(self, section: RtuGroup | PmuGroup, buses: Ints, link: LinkSettings) -> None:
-        """`buses` are positions in the bus table."""
-        truth, is_rtu = self._truth, isinstance(section, RtuGroup)
-        prefix, labels = "rtu" if is_rtu else "pmu", truth.layout.bus_index
-        for other in self.rtus if is_rtu else self.pmus:
-            if len(twice := np.intersect1d(other.buses, buses)):
-                raise BadKey(
-                    "buses", f"bus {labels[twice[0]]} has {prefix}/{labels[twice[0]]} from an earlier group already"
-                )
-        buses = np.unique(buses)
-        names = [f"{prefix}/{bus}" for bus in labels[buses]]
-        points = self._points[self._points.bus.isin(buses) & (is_rtu | ~self._points.is_injection)]
-        table = _measurements(points, prefix)
-        if section.measure:
-            patterns = [f"{prefix}/{pattern.removeprefix(prefix + '/')}" for pattern in section.measure]
-            table = table[_matches(patterns, table.name.tolist(), "measure")].reset_index(drop=True)
-        table["device"] = np.array(names)[np.searchsorted(buses, table.bus)]
+    @property
+    def pmu_fleets(self) -> list[PmuFleet]:
+        return [group.fleet for group in self.groups if isinstance(group.fleet, PmuFleet)]
 
-        # An RTU needs its voltage transformer for P and Q, even if it reports no |V|.
-        channels = points[points.index.isin(table.point) | ~points.is_current]
-        if not is_rtu and len(channels) > len(table):
-            raise BadKey("measure", "a PMU always reports its voltage; add bus/*/v")
-        places = truth.layout.contact_places[truth.layout.contact_places.bus.isin(buses)]
-        wiring = Wiring(
-            names=names,
-            device=np.searchsorted(buses, channels.bus),
-            point=channels.index.to_numpy(),
-            is_current=channels.is_current.to_numpy(),
-            rating=channels.rating.to_numpy(),
-            contact_device=np.searchsorted(buses, places.bus),
-            contact=places.contact.to_numpy(),
-        )
-        fleet: Fleet
-        if is_rtu:
-            kv = truth.layout.bus_kv[table.bus]
-            transducers = Transducers(
-                channels.index.get_indexer(table.point), (table.measurement_type == "q").to_numpy(), kv
-            )
-            fleet = RtuFleet(self._env, truth, wiring, transducers, self._seed, settings_of(section, RtuSettings), link)
-        else:
-            settings = settings_of(section, PmuSettings, rate_hz=max(round(truth.nominal_hz / 2), 1))
-            fleet = PmuFleet(self._env, truth, wiring, self._seed, settings, link)
-        columns = ["name", "device", "measurement_type", "element_type", "element", "side", "drift_scale"]
-        kinds = np.where(channels.is_current, "ct", "vt")
-        transformers = _names(prefix, channels, kinds)
-        first = sum(len(group.table) for group in self.groups)
-        self.groups.append(Group(fleet, section.link, buses, table[columns], transformers, first))
+    def add_rtus(self, section: RtuGroup, stations: Ints, link: LinkSettings) -> None:
+        def fleet(wiring: Wiring, table: pd.DataFrame) -> Fleet:
+            kinds = [table.measurement_type == "v", table.is_injection]
+            percent = np.select(kinds, [section.voltage_percent, section.injection_percent], section.flow_percent)
+            return self._scanning(wiring, table, percent, settings_of(section, RtuSettings), link)
+
+        self._add("rtu", self._points, stations, section.link, section.measure, fleet)
+
+    def add_load_data(self, kind: str, section: LoadDataGroup, stations: Ints, link: LinkSettings) -> None:
+        """A meter's error is a share of its reading. A forecast's is a share of the load at the start, or a forecast
+        that came out small would count as exact."""
+        share, is_meter = section.percent / 100 / _SIGMAS_IN_A_LIMIT, kind == "meter"
+        settings = RtuSettings(section.every_s, 0, "ideal", "ideal", 0.1 * share if is_meter else share, 48)
+
+        def fleet(wiring: Wiring, table: pd.DataFrame) -> Fleet:
+            return self._scanning(wiring, table, np.full(len(table), section.percent * is_meter), settings, link)
+
+        points = self._points[self._points.is_injection | ~self._points.is_current]
+        own_load = np.maximum(points.mva, points.least_mva)
+        rating = points.rating.where(~points.is_current, own_load / self._truth.layout.mva_per_ka[points.bus])
+        self._add(kind, points.assign(rating=rating, drift_scale=own_load), stations, section.link, ["*/[pq]"], fleet)
+
+    def add_pmus(self, section: PmuGroup, stations: Ints, fleet: Callable[[Wiring, pd.DataFrame], Fleet]) -> None:
+        self._add("pmu", self._points[~self._points.is_injection], stations, section.link, section.measure, fleet)
 
     def measurements(self, patterns: list[str]) -> list[tuple[Group, Ints]]:
         """Those whose name matches, by group."""
@@ -116,6 +102,60 @@ class Metering:
 
     def transformers(self, patterns: list[str]) -> list[tuple[Group, Ints]]:
         return self._matching(patterns, "transformer", [group.transformers for group in self.groups])
+
+    def _scanning(
+        self, wiring: Wiring, table: pd.DataFrame, percent: Floats, settings: RtuSettings, link: LinkSettings
+    ) -> Fleet:
+        transducers = Transducers(
+            channel=pd.Index(wiring.point).get_indexer(table.point),
+            reactive=(table.measurement_type == "q").to_numpy(),
+            mva_per_ka=self._truth.layout.mva_per_ka[table.bus],
+            relative_sigma=percent / 100 / _SIGMAS_IN_A_LIMIT,
+        )
+        return RtuFleet(self._env, self._truth, wiring, transducers, self._seed, settings, link)
+
+    def _add(
+        self,
+        kind: str,
+        points: pd.DataFrame,
+        stations: Ints,
+        link: str | None,
+        measure: list[str] | None,
+        fleet: Callable[[Wiring, pd.DataFrame], Fleet],
+    ) -> None:
+        layout = self._truth.layout
+        for other in self.groups:
+            if other.kind == kind and len(twice := layout.stations[np.intersect1d(other.stations, stations)]):
+                raise BadKey("buses", f"bus {twice[0]} has {kind}/{twice[0]} from an earlier group already")
+        stations = np.unique(stations)
+        names, points = [f"{kind}/{bus}" for bus in layout.stations[stations]], points[points.station.isin(stations)]
+        table = _measurements(points, kind)
+        if measure:
+            patterns = [f"{kind}/{pattern.removeprefix(kind + '/')}" for pattern in measure]
+            table = table[_matches(patterns, table.name.tolist(), "measure")].reset_index(drop=True)
+        table["device"] = np.array(names)[np.searchsorted(stations, table.station)]
+
+        # An RTU needs its voltage transformer for P and Q, even if it reports no |V|.
+        channels = points[points.index.isin(table.point) | ~points.is_current]
+        if kind == "pmu" and len(channels) > len(table):
+            raise BadKey("measure", "a PMU always reports its voltage; add bus/*/v")
+        places = layout.contact_places[layout.contact_places.station.isin(stations) & (kind not in LOAD_DATA)]
+        wiring = Wiring(
+            names=names,
+            device=np.searchsorted(stations, channels.station),
+            point=channels.index.to_numpy(),
+            is_current=channels.is_current.to_numpy(),
+            rating=channels.rating.to_numpy(),
+            unit=np.where(channels.is_current, 1e3, layout.volts[channels.bus]),
+            phase=layout.phase[channels.bus],
+            contact_device=np.searchsorted(stations, places.station),
+            contact=places.contact.to_numpy(),
+        )
+        where = ["measurement_type", "element_type", "element", "side", *["phase"] * layout.three_phase]
+        transformers = _names(kind, channels, np.where(channels.is_current, "ct", "vt"))
+        first = sum(len(group.table) for group in self.groups)
+        own = table[["name", "device", *where, "drift_scale"]]
+        self.groups.append(Group(kind, fleet(wiring, table), link, stations, own, transformers, first))
 
     def _matching(self, patterns: list[str], key: str, names: list[list[str]]) -> list[tuple[Group, Ints]]:
         chosen = _matches(patterns, [name for own in names for name in own], key)
@@ -145,31 +185,32 @@ def _point_table(truth: TrueGrid) -> pd.DataFrame:
     """By point: where it is, and its transformer's rating. Each bus's points follow each other, its voltage first."""
     layout = truth.layout
     at_buses = pd.DataFrame(
-        {"element_type": "bus", "element": layout.bus_index, "side": "", "bus": np.arange(layout.buses)}
+        {"element_type": "bus", "element": layout.stations[layout.station], "side": "", "bus": np.arange(layout.buses)}
     )
-    points = pd.concat([at_buses, at_buses, layout.ends], ignore_index=True)
+    points = pd.concat([at_buses, at_buses, layout.ends[at_buses.columns]], ignore_index=True)
+    points["station"], points["phase"] = layout.station[points.bus], np.array([*PHASES, ""])[layout.phase[points.bus]]
     points["is_current"] = points.index >= layout.buses
     points["is_injection"] = points.is_current & (points.element_type == "bus")
-    root_three_kv = np.sqrt(3) * layout.bus_kv[points.bus]
-    mva: Floats = abs(truth.initial) * root_three_kv * points.is_current.to_numpy()
-    busiest = pd.Series(mva).groupby(points.bus).transform("max").to_numpy()
-    least = _LEAST_OF_MEDIAN * (np.median(mva[mva > 1e-6]) if (mva > 1e-6).any() else 1.0)
+    mva_per_ka = layout.mva_per_ka[points.bus]
+    points["mva"] = mva = abs(truth.initial) * mva_per_ka * points.is_current.to_numpy()
+    busiest = points.mva.groupby(points.station).transform("max").to_numpy()
+    points["least_mva"] = least = _LEAST_OF_MEDIAN * (np.median(mva[mva > 1e-6]) if (mva > 1e-6).any() else 1.0)
     rated = np.maximum(_HEADROOM * np.maximum(mva, _LEAST_OF_BUSIEST * busiest), least)
-    points["rating"] = np.where(points.is_current, rated / root_three_kv, 1.0)
+    points["rating"] = np.where(points.is_current, rated / mva_per_ka, 1.0)
     points["drift_scale"] = np.where(points.is_current, busiest, _VOLTAGE_PER_LOAD)
     return points[~points.is_injection | layout.has_injection[points.bus]].sort_values("bus", kind="stable")
 
 
-def _measurements(points: pd.DataFrame, prefix: str) -> pd.DataFrame:
-    of_voltage, of_current = (["v"], ["p", "q"]) if prefix == "rtu" else (["v_phasor"], ["i_phasor"])
+def _measurements(points: pd.DataFrame, kind: str) -> pd.DataFrame:
+    of_voltage, of_current = (["v_phasor"], ["i_phasor"]) if kind == "pmu" else (["v"], ["p", "q"])
     table = points.assign(
         measurement_type=[of_current if is_current else of_voltage for is_current in points.is_current]
     )
     table = table.explode("measurement_type").reset_index(names="point")
-    table["name"] = _names(prefix, table, [_SUFFIXES.get(quantity, quantity) for quantity in table.measurement_type])
+    table["name"] = _names(kind, table, [_SUFFIXES.get(quantity, quantity) for quantity in table.measurement_type])
     return table
 
 
-def _names(prefix: str, places: pd.DataFrame, suffixes: Iterable[str]) -> list[str]:
-    parts = zip(places.element_type, places.element, places.side, suffixes, strict=True)
-    return ["/".join(filter(None, (prefix, kind, str(element), side, suffix))) for kind, element, side, suffix in parts]
+def _names(kind: str, places: pd.DataFrame, suffixes: Iterable[str]) -> list[str]:
+    parts = zip(places.element_type, map(str, places.element), places.side, places.phase, suffixes, strict=True)
+    return ["/".join(filter(None, (kind, *own))) for own in parts]

@@ -39,7 +39,7 @@ class ScenarioFile(pytest.File):
         except ScenarioError as error:
             raise self.CollectError(str(error)) from None
         first = next(iter(scenario.estimators))
-        names = labels((check.title, check.estimator or first) for check in scenario.expect)
+        names = labels((check.title, (check.estimator or first) * check.needs_estimator) for check in scenario.expect)
         for number, name in enumerate(names or ["run"]):
             line = scenario._source.line_of(("expect", number))
             yield CheckItem.from_parent(self, name=name, number=number, line=line)

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -25,9 +26,11 @@ from harness.scenario.changes import Changes, rerun_command
 from harness.scenario.loading import ScenarioLike
 from harness.truth.power_flow import PowerFlowFailed
 from harness.user_code import UserCodeFailed
+from harness.wire.inflow import StreamFailed
+from harness.wire.live import Live
 
 Progress = Callable[[float], None]  # gets the simulated seconds so far
-_PROGRESS_STEPS = 200
+_PROGRESS_STEPS, _MOST_INCIDENTS = 200, 100
 
 
 def run(
@@ -46,11 +49,11 @@ def run(
     return run_rig(Rig(scenario, seed, changes, allow_code), None if out is None else Path(out))
 
 
-def run_rig(rig: Rig, out: Path | None, progress: Progress | None = None) -> Result:
+def run_rig(rig: Rig, out: Path | None, progress: Progress | None = None, live: Live | None = None) -> Result:
     if out is None:
         folder = Path(tempfile.mkdtemp(prefix="gridrig-"))
         try:
-            result = Result(folder, _simulate(rig, folder, progress))
+            result = Result(folder, _simulate(rig, folder, progress, live))
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
@@ -59,30 +62,36 @@ def run_rig(rig: Rig, out: Path | None, progress: Progress | None = None) -> Res
 
     target = out / folder_name(rig.scenario.title)
     with staged(target) as folder:
-        summary = _simulate(rig, folder, progress)
+        summary = _simulate(rig, folder, progress, live)
         (folder / REPORT).write_text(render_report(Result(folder, summary)), "utf-8", "replace")
         (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", "utf-8")
     return Result(target, summary)
 
 
-def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, Any]:
-    env, end_ns, problems = rig.env, nanoseconds(rig.scenario.duration_s), []
-    for task in rig.centre.tasks:
-        if not task.section.is_guest:
-            warm_up(task.section.method)
+def _as_fast_as_it_goes(rig: Rig, end_ns: int, progress: Progress | None) -> list[str]:
+    for step in range(1, _PROGRESS_STEPS + 1):
+        if (until := end_ns * step // _PROGRESS_STEPS + 1) > rig.env.now:  # what is due at the very end still happens
+            rig.env.run(until)
+        if progress:
+            progress(rig.env.now / SECOND)
+    return []
+
+
+def _simulate(rig: Rig, folder: Path, progress: Progress | None, live: Live | None) -> dict[str, Any]:
+    env, end_ns = rig.env, nanoseconds(rig.scenario.duration_s)
+    warm_up(rig)
     began = perf_counter()
-    with Recorder(rig, folder) as recorder:
+    with Recorder(rig, folder) as recorder, ExitStack() as inflows:
+        for inflow in rig.inflows:
+            inflow.start()
+            inflows.callback(inflow.stop)
         rig.centre.start(recorder.record)
         try:
-            for step in range(1, _PROGRESS_STEPS + 1):
-                if (
-                    until := end_ns * step // _PROGRESS_STEPS + 1
-                ) > env.now:  # what is due at the very end still happens
-                    env.run(until)
-                if progress:
-                    progress(env.now / SECOND)
-        except (PowerFlowFailed, UserCodeFailed) as failure:
-            problems.append(f"the run stopped at {env.now / SECOND:g} s, because {failure}")
+            problems = live.pace(end_ns, progress) if live else _as_fast_as_it_goes(rig, end_ns, progress)
+        except (PowerFlowFailed, UserCodeFailed, StreamFailed) as failure:
+            problems = [f"the run stopped at {env.now / SECOND:g} s, because {failure}"]
+        else:
+            problems += [problem for inflow in rig.inflows for problem in inflow.problems()]
         wall_s = perf_counter() - began
         recorder.finish()
 
@@ -111,7 +120,10 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None) -> dict[str, An
         "wall_s": wall_s,
         "checks": [asdict(check) for check in checks],
         "problems": problems,
-        "rerun": rerun_command(argument, rig.seed, rig.changes, rig.runs_named_code)
+        "incidents": recording.incidents.head(_MOST_INCIDENTS).to_dict("records"),
+        "files": rig.extras.files,
+        **({"live": live.figures()} if live else {}),
+        "rerun": rerun_command(argument, rig.seed, rig.changes, rig.runs_named_code, "serve" if live else "run")
         if argument
         else f"harness.run(scenario, seed={rig.seed}{f', changes={rig.changes}' if rig.changes else ''})",
         "grid": scenario.grid if isinstance(scenario.grid, str) else str(scenario.grid.name or "a pandapower net"),

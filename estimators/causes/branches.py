@@ -9,7 +9,7 @@ from estimators.arrays import Complexes, Floats, Ints
 from estimators.bad_data.residuals import Residuals
 from estimators.causes.hypothesis import NO_MEASUREMENTS, Hypothesis, Remodel
 from estimators.model.channels import AT_END, AT_INJECTION
-from estimators.network.model import IMPEDANCE_COLUMNS, breaker_column
+from estimators.network.model import breaker_column
 from estimators.snapshot import Snapshot
 
 
@@ -33,7 +33,10 @@ class BranchFault(Hypothesis):
     def _any_flow(self, residuals: Residuals) -> list[Floats]:
         network = residuals.problem.binding.network
         turn = np.exp(1j * network.at_buses(network.node_angle, 0.0)[network.ends.bus[self.ends]])
-        through = np.eye(len(self.ends))[0] - np.eye(len(self.ends))[1:]
+        each, phase = np.eye(len(self.ends)), network.end_places.get("phase", 0 * network.ends.bus)
+        same = np.asarray(phase)[self.ends]
+        first = (same[:, None] == same).argmax(axis=1)
+        through = (each[first] - each)[first != np.arange(len(same))]
         return [self._with_currents(residuals, part * turn * way) for way in through for part in (1, 1j)]
 
 
@@ -61,19 +64,20 @@ class ParameterError(BranchFault):
     def directions(self, residuals: Residuals) -> Floats:
         network = residuals.problem.binding.network
         current = network.ends.rows[self.ends] @ residuals.point.state[: network.nodes]
-        series = (current - current[::-1]) / 2 if self.table == "line" else current
+        series = (current - np.roll(current, len(current) // 2)) / 2 if self.table == "line" else current
         return self._with_currents(residuals, series)[None]
 
     def step(self, amounts: Floats) -> float:
         return float(np.log(np.clip(1 + amounts[0], 0.2, 5)))
 
     def corrected(self, snapshot: Snapshot, size: float, remodel: Remodel) -> Snapshot:
-        row = snapshot.problem.binding.network.source[self.table].loc[self.index]
+        network = snapshot.problem.binding.network
+        row = network.source[self.table].loc[self.index]
         return remodel(
             snapshot,
             self.table,
             self.index,
-            {name: row[name] * np.exp(-size) for name in IMPEDANCE_COLUMNS[self.table]},
+            {name: row[name] * np.exp(-size) for name in network.impedance_columns[self.table]},
         )
 
     def reported(self, size: float, snapshot: Snapshot) -> float:
@@ -90,5 +94,5 @@ def at_buses(snapshot: Snapshot, buses: Ints) -> Iterator[Hypothesis]:
         table, index, _ = ends.index[own[0]]
         name, closed = f"{table}/{index}", bool(network.source[table].at[index, breaker_column(table)])
         yield WrongStatus(name, "", NO_MEASUREMENTS, table, index, own, not closed)
-        if table in IMPEDANCE_COLUMNS and (ends.edge[own] >= 0).all():
+        if table in network.impedance_columns and (ends.edge[own] >= 0).all():
             yield ParameterError(name, "", NO_MEASUREMENTS, table, index, own)

@@ -8,7 +8,7 @@ import numpy as np
 from estimators.arrays import Floats, Ints
 from estimators.bad_data.findings import Diagnosis
 from estimators.bad_data.residuals import Residuals
-from estimators.causes import branches, instruments
+from estimators.causes import branches, instruments, short_circuits
 from estimators.causes.hypothesis import Hypothesis, Remodel, fit
 from estimators.errors import InvalidInput, NotConverged, Unobservable
 from estimators.model import rows as code
@@ -136,7 +136,9 @@ class Diagnoser:
         snapshot, residuals = trial.snapshot, trial.residuals
         idle, known = _idle_scores(snapshot), {(one.cause, one.element) for one in self.causes}
         screened = []
-        for hypothesis in (*instruments.at_buses(snapshot, buses), *branches.at_buses(snapshot, buses)):
+        for hypothesis in (
+            one for kind in (instruments, branches, short_circuits) for one in kind.at_buses(snapshot, buses)
+        ):
             amounts, gain = fit(residuals, hypothesis.directions(residuals))
             if isinstance(hypothesis, branches.WrongStatus) and hypothesis.closed:
                 gain += np.sum(

@@ -28,7 +28,7 @@ def from_pmu(binding: Binding) -> Bools:
 
 
 def device_name(binding: Binding, position: int, is_pmu: bool) -> str:
-    return f"{'pmu' if is_pmu else 'rtu'}/{binding.network.bus_index[binding.channels.bus[position]]}"
+    return f"{'pmu' if is_pmu else 'rtu'}/{binding.network.bus_station[binding.channels.bus[position]]}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +116,14 @@ def at_buses(snapshot: Snapshot, buses: Ints) -> Iterator[Hypothesis]:
         if not len(own := np.flatnonzero(present & (channels.bus == bus) & (is_pmu == pmu))):
             continue
         device, kind = device_name(binding, own[0], pmu), plan.measurement_type[own]
-        if pmu:
-            yield ClockError(device, device, own)
+        if pmu:  # one clock serves all phases
+            at_station = network.bus_station[channels.bus] == network.bus_station[bus]
+            yield ClockError(device, device, np.flatnonzero(present & at_station & is_pmu))
         of_voltage = np.isin(kind, VOLTAGE_TYPES)
         transformers = {f"bus/{network.bus_index[bus]}/vt": own[of_voltage | np.isin(kind, ("p", "q", "s"))].tolist()}
         for position in own[~of_voltage].tolist():
             side = f"/{network.ends.index[channels.place[position]][2]}" if channels.kind[position] == AT_END else ""
+            side = side or f"/{plan.phase[position]}".rstrip("/")
             transformers.setdefault(f"{plan.element_type[position]}/{plan.element[position]}{side}/ct", []).append(
                 position
             )

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from estimators.arrays import Bools, Floats, Ints
 from estimators.errors import InvalidInput, some
 from estimators.network.elements import CONSUMERS, GENERATORS
-from estimators.network.model import BRANCH_SIDES
+from estimators.network.model import BRANCH_SIDES, Label
+from estimators.network.sequence_data import PHASES
 
 COMPLEX_TYPES = ("v_phasor", "i_phasor", "s")
 MEASUREMENT_TYPES = ("v", "va", "p", "q", "i", "ia", *COMPLEX_TYPES)
@@ -20,7 +21,7 @@ VOLTAGE_TYPES = ("v", "va", "v_phasor")
 ELEMENT_TYPES = ("bus", *BRANCH_SIDES, *CONSUMERS, *GENERATORS)
 REQUIRED_COLUMNS = ("measurement_type", "element_type", "element", "value", "std_dev")
 
-ZeroInjection = Literal["auto"] | Iterable[int] | None
+ZeroInjection = Literal["auto"] | Iterable[Label] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +31,11 @@ class Plan:
     index: pd.Index
     measurement_type: np.ndarray
     element_type: np.ndarray
-    element: Ints
+    element: np.ndarray  # indices; with phases they may be names
     side: np.ndarray  # a side's name, a bus index as text, or "" for none
+    phase: np.ndarray  # "" in a balanced grid
     include_shunts: bool
-    zero_injection: tuple[int, ...] | None  # None: every passive bus without an injection measurement
+    zero_injection: tuple[Label, ...] | None  # None: every passive bus without an injection measurement
 
     @cached_property
     def is_complex(self) -> Bools:
@@ -44,7 +46,7 @@ class Plan:
         return complex if self.is_complex.any() else float
 
     def same_as(self, other: "Plan") -> bool:
-        columns = ("index", "measurement_type", "element_type", "element", "side")
+        columns = ("index", "measurement_type", "element_type", "element", "side", "phase")
         return self is other or (
             (self.include_shunts, self.zero_injection) == (other.include_shunts, other.zero_injection)
             and all(np.array_equal(getattr(self, column), getattr(other, column)) for column in columns)
@@ -52,6 +54,7 @@ class Plan:
 
     def describe(self, position: int) -> str:
         place = f"{self.element_type[position]} {self.element[position]} {self.side[position]}".rstrip()
+        place += f", phase {self.phase[position]}" if self.phase[position] else ""
         return f"{self.index[position]} ({self.measurement_type[position]} at {place})"
 
     def refuse(self, wrong: Bools, problem: str) -> None:
@@ -87,6 +90,9 @@ class Measurements:
         Three more types take complex values: `v_phasor` (pu), `i_phasor` (kA) and `s` (MVA). Their `std_dev` is that
         of the error along the value; an optional column `std_dev_across`, in the same unit, gives that across it.
 
+        For a three-phase network a column `phase` holds a, b or c, and powers are those of that phase. OpenDSS's
+        elements go by name.
+
         `include_shunts` reads bus injections as `res_bus` gives them, with the power of shunts and wards' impedances.
         `zero_injection` names the buses known to inject nothing: "auto" for every passive bus without an injection
         measurement, a list of bus indices, or None.
@@ -97,20 +103,20 @@ class Measurements:
             raise InvalidInput(f"the measurement table has no column {some(missing)}; it has {some(table.columns)}")
         if not table.index.is_unique:
             raise InvalidInput(f"the measurement table repeats index {some(table.index[table.index.duplicated()])}")
-        element = _numbers(table, "element", float)
-        if len(odd := table.element[~np.isfinite(element) | (element != np.round(element))]):
-            raise InvalidInput(f"measurement {odd.index[0]}: element must be an index, not {odd.iloc[0]}")
+        phase = _words(table.phase) if "phase" in table else np.full(len(table), "")
         plan = Plan(
             index=table.index.copy(),
             measurement_type=_words(table.measurement_type),
             element_type=_words(table.element_type),
-            element=element.astype(np.int64),
+            element=_words(table.element) if (phase != "").any() and table.element.dtype == object else _indices(table),
             side=_words(table.side) if "side" in table else np.full(len(table), ""),
+            phase=phase,
             include_shunts=bool(include_shunts),
             zero_injection=_zero_injection_buses(zero_injection),
         )
         plan.refuse(~np.isin(plan.measurement_type, MEASUREMENT_TYPES), f"the types are {some(MEASUREMENT_TYPES)}")
         plan.refuse(~np.isin(plan.element_type, ELEMENT_TYPES), f"the element types are {some(ELEMENT_TYPES, 30)}")
+        plan.refuse(~np.isin(phase, ["", *PHASES]), "the phases are a, b and c")
         voltage = np.isin(plan.measurement_type, VOLTAGE_TYPES)
         plan.refuse(voltage & (plan.element_type != "bus"), "a voltage is measured at a bus")
 
@@ -153,6 +159,7 @@ class Measurements:
         columns |= {
             "element": plan.element,
             "side": plan.side.astype(object),
+            **({"phase": plan.phase.astype(object)} if (plan.phase != "").any() else {}),
             "value": self.values,
             "std_dev": self.std_dev,
         }
@@ -195,6 +202,13 @@ def _words(column: pd.Series) -> np.ndarray:
     return np.array([*(str(word).strip().lower().removesuffix(".0") for word in distinct), ""])[codes]
 
 
+def _indices(table: pd.DataFrame) -> Ints:
+    element = _numbers(table, "element", float)
+    if len(odd := table.element[~np.isfinite(element) | (element != np.round(element))]):
+        raise InvalidInput(f"measurement {odd.index[0]}: element must be an index, not {odd.iloc[0]}")
+    return element.astype(np.int64)
+
+
 def _numbers(table: pd.DataFrame, name: str, dtype: type) -> np.ndarray:
     column = table[name]
     try:
@@ -209,13 +223,13 @@ def _numbers(table: pd.DataFrame, name: str, dtype: type) -> np.ndarray:
     return numbers
 
 
-def _zero_injection_buses(choice: ZeroInjection) -> tuple[int, ...] | None:
+def _zero_injection_buses(choice: ZeroInjection) -> tuple[Label, ...] | None:
     if isinstance(choice, str) and choice == "auto":
         return None
     if choice is None or choice is False:
         return ()
     if isinstance(choice, Iterable) and not isinstance(choice, str):
         buses = list(choice)
-        if all(isinstance(bus, int | np.integer) for bus in buses):
-            return tuple(sorted(int(bus) for bus in buses))
+        if all(isinstance(bus, int | np.integer | str) for bus in buses):
+            return tuple(sorted((bus if isinstance(bus, str) else int(bus) for bus in buses), key=str))
     raise InvalidInput(f'zero_injection must be "auto", None or a list of bus indices, not {choice!r}')

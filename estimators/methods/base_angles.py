@@ -32,10 +32,7 @@ class Zones:
             raise InvalidInput(f"zones must map each zone's name to a list of buses, not {zones!r}")
         label: list[Hashable] = network.bus_kv.tolist()
         for name, buses in (zones or {}).items():
-            listed = list(buses)
-            if unknown := [bus for bus in listed if bus not in network.bus_index]:
-                raise InvalidInput(f"zone {name} lists bus {some(unknown)}, which the grid does not have")
-            for position in network.bus_index.get_indexer(listed):
+            for position in np.flatnonzero(network.among(buses, f"zone {name} lists")):
                 label[position] = name
         names = list(dict.fromkeys(label))
         of_node = np.array([names.index(label[bus]) for bus in network.node_bus])
@@ -62,6 +59,9 @@ def _automatic(network: Network, of_node: Ints, zones: int) -> Floats:
     impedance_angle = -np.angle(-entries.data * np.exp(1j * (network.node_angle[far] - network.node_angle[near])))
     # Series capacitors and the negative branches of equivalents would only distort the midrange.
     inside = (near != far) & (of_node[near] == of_node[far]) & (abs(impedance_angle - np.pi / 4) <= np.pi / 4 + 1e-9)
+    if network.phases:  # a mutual term says nothing of a line's own angle
+        phase = network.phases.phase[network.node_bus]
+        inside &= phase[near] == phase[far]
     angle = np.zeros(zones)
     for zone in np.unique(of_node[near[inside]]):
         own = impedance_angle[inside & (of_node[near] == zone)]

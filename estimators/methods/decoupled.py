@@ -51,11 +51,12 @@ class Decoupled(Method):
         super().__init__(problem, options)
         binding, rows = problem.binding, problem.binding.rows
         self._zones = Zones.of(binding.network, options.zones, options.base_angle_degree)
-        self._row_zone = self._zones.of_node[binding.row_node]
-        self._exact = rows.origin == code.ZERO_INJECTION
-        current = np.isin(rows.quantity, (code.CURRENT, code.CURRENT_MAGNITUDE, code.CURRENT_ANGLE)) & ~self._exact
+        # An assumption has the form of a reactance already, so it gets a zone of its own, which is never turned.
+        self._row_zone = np.where(rows.origin == code.BALANCE, -1, self._zones.of_node[binding.row_node])
+        self._null = rows.is_null
+        current = np.isin(rows.quantity, (code.CURRENT, code.CURRENT_MAGNITUDE, code.CURRENT_ANGLE)) & ~self._null
         self._refused = current | (binding.terminal_kind[rows.terminal] == AT_SHUNT)
-        self._power = ((rows.quantity == code.POWER) | self._exact) & ~self._refused
+        self._power = ((rows.quantity == code.POWER) | self._null) & ~self._refused
 
         # The k-th P at a terminal goes with its k-th Q. A row without a partner is its own.
         active, reactive = (np.flatnonzero(self._power & side) for side in (~rows.reactive, rows.reactive))
@@ -64,13 +65,13 @@ class Decoupled(Method):
         self._active, self._reactive = active[in_active], reactive[in_reactive]
         self._partner = np.arange(len(rows))
         self._partner[self._active], self._partner[self._reactive] = self._reactive, self._active
-        self._must_pair = self._power & (self._zones.given[self._row_zone] > 0)
+        self._must_pair = self._power & (np.append(self._zones.given, 0)[self._row_zone] > 0)
         self._halves: Halves | None = None
         self._prepared_for: tuple[Coverage, Floats, Floats] | None = None
 
     def _pairing_keys(self, side: np.ndarray) -> np.ndarray:
         rows = self.problem.binding.rows
-        group = (rows.terminal[side] * 4 + rows.origin[side]) * 2 + (rows.form[side] != code.SINGLE)
+        group = (rows.terminal[side] * 8 + rows.origin[side]) * 2 + (rows.form[side] != code.SINGLE)
         order = np.argsort(group, kind="stable")
         occurrence = np.empty(len(side), np.int64)
         occurrence[order] = np.arange(len(side)) - np.searchsorted(group[order], group[order])
@@ -94,7 +95,7 @@ class Decoupled(Method):
         turned = self._turned(readings, angle)
         if fresh or self._halves is None:
             try:
-                self._halves = Halves(problem, turned, coverage, angle[self._zones.of_node], options.form == "xb")
+                self._halves = Halves(problem, turned, coverage, angle[self._row_zone], options.form == "xb")
             except SingularPivot as pivot:
                 raise NotConverged(describe_breakdown(problem, pivot), 0) from None
             self._prepared_for = (coverage, readings.weight, angle)
@@ -122,13 +123,13 @@ class Decoupled(Method):
 
     def _base_angles(self, weight: Floats) -> Floats:
         """An automatic zone stays at 0 if turning would lose a lone P or Q, or mix very unequal sigmas."""
-        automatic = self._zones.automatic.copy()
+        automatic, given = np.append(self._zones.automatic, 0), np.append(self._zones.given, 0)
         automatic[self._row_zone[self._lone(weight)]] = 0.0
-        both = (weight[self._active] > 0) & (weight[self._reactive] > 0) & ~self._exact[self._active]
+        both = (weight[self._active] > 0) & (weight[self._reactive] > 0) & ~self._null[self._active]
         active, reactive = self._active[both], self._reactive[both]
         unequal = abs(np.log(weight[active] / weight[reactive])) > 2 * np.log(_ALIKE)
         automatic[np.bincount(self._row_zone[active], np.where(unequal, 1, -1), len(automatic)) > 0] = 0.0
-        return np.where(np.isnan(self._zones.given), automatic, self._zones.given)
+        return np.where(np.isnan(given), automatic, given)
 
     def _turned(self, readings: Readings, zone_angle: Floats) -> Readings:
         """Every power as P and Q in its zone's base, and every voltage phasor as a magnitude and an angle."""
@@ -150,7 +151,7 @@ class Decoupled(Method):
             base,
             -1j * base,
         )
-        quantity[self._exact] = code.POWER
+        quantity[self._null] = code.POWER
 
         along = np.flatnonzero((quantity == code.VOLTAGE) & rows.reactive & (weight > 0))
         quantity[along], quantity[along + 1] = code.VOLTAGE_MAGNITUDE, code.VOLTAGE_ANGLE

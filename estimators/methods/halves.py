@@ -5,15 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import Bools, Complexes, Floats, Indices, kernel
-from estimators.errors import NotConverged
+from estimators.errors import NotConverged, some
+from estimators.methods.gauss_newton import largest_part
+from estimators.methods.slopes import slopes
 from estimators.model import rows as code
 from estimators.model.problem import Point, Problem
 from estimators.model.rows import POWER, VOLTAGE_MAGNITUDE, Codes, Linearisation, Readings
+from estimators.model.tableau import least_squares_step
 from estimators.observability.coverage import Coverage
 from estimators.sparse.ldl import solve_scalar
 
-_LEAST_REACTANCE = 0.1  # as a share of |z|, so that 1/x stays finite on a resistive branch
 _DIVERGED_PU = 10.0
+_STALLED_J = 9.0
 
 
 class _Half(NamedTuple):
@@ -29,6 +32,34 @@ class _Half(NamedTuple):
     factor: Floats
 
 
+class _NeutralShifts:
+    """Behind a delta winding, the zero sequence can shift almost freely. That mixes angles and magnitudes, so each half
+    takes it for stiff and never moves it. It gets an exact least-squares step of its own."""
+
+    def __init__(self, problem: Problem, coverage: Coverage) -> None:
+        network, self._problem, self._coverage = problem.binding.network, problem, coverage
+        assert network.phases is not None
+        sections = [np.isin(np.arange(network.nodes), network.bus_node[own]) for own in network.phases.delta_sections]
+        self._shifts = np.array([own * part for own in sections for part in (1, 1j)], complex)
+        near = some(network.bus_station[own[0]] for own in network.phases.delta_sections)
+        self.reason = (
+            f"the halves do not settle. A delta winding, as in the part of the grid at bus {near}, "
+            "mixes the angles and "
+            'magnitudes of the phases, which decoupling leaves out. Use "hachtel"'
+        )
+
+    def stalled(self, readings: Readings, state: Complexes) -> bool:
+        """Short steps do not prove a solution here, so one exact step must find little to gain."""
+        point = self._problem.point(readings, self._coverage, state)
+        metered = point.weight * (self._problem.binding.rows.origin == code.METER)
+        return bool(metered @ point.change(least_squares_step(self._problem, point)) ** 2 > _STALLED_J)
+
+    def step(self, readings: Readings, state: Complexes) -> Complexes:
+        point, root = self._problem.point(readings, self._coverage, state), np.sqrt(readings.weight)
+        changes = np.array([point.change(shift) * root for shift in self._shifts])
+        return np.linalg.lstsq(changes.T, point.at.residual * root)[0] @ self._shifts
+
+
 class Halves:
     """Each tableau is solved by eliminating its rows. The constraints' multipliers are carried from one half-step to
     the next, so they become exact as the iteration converges."""
@@ -36,7 +67,7 @@ class Halves:
     def __init__(self, problem: Problem, readings: Readings, coverage: Coverage, base_angle: Floats, xb: bool) -> None:
         binding, gain = problem.binding, problem.gain
         terminals, rows, self._pattern = binding.terminals, binding.rows, gain.pattern
-        by_angle, by_magnitude = _slopes(problem, base_angle, xb)
+        by_angle, by_magnitude = slopes(binding, base_angle, xb)
 
         # One block matrix holds both gains. A state's first part is its angle and its second its magnitude, which
         # `Problem` takes for a voltage of -j; a row of either half reads its own part of the terminal's "current".
@@ -54,6 +85,8 @@ class Halves:
         )
         factor = problem.factor(self.point)[0].blocks
 
+        network = binding.network
+        self._neutrals = _NeutralShifts(problem, coverage) if network.phases and network.phases.delta_sections else None
         self._halves = []
         for side, slope, corner in ((~rows.reactive, by_angle, 0), (rows.reactive, by_magnitude, 3)):
             own = np.flatnonzero(side & (readings.weight > 0))
@@ -82,6 +115,7 @@ class Halves:
         data = [readings.take(half.rows) for half in self._halves]
         force = [np.zeros(len(half.rows)) for half in self._halves]
         latest, taken = [np.inf, np.inf], [0, 0]
+        swept = state.copy()
         while taken[1] < limit:
             which = int(taken[0] > taken[1])
             half, weight = self._halves[which], data[which].weight
@@ -101,37 +135,22 @@ class Halves:
                 half.start, half.column, half.slope, half.exact, weight, force[which], step, state, which == 0
             )
             taken[which] += 1
+            if self._neutrals and which:  # with noise it and the halves pull apart, so a sweep's net move counts
+                state += self._neutrals.step(readings, state)
+                latest, swept = [largest_part(state - swept)] * 2, state.copy()
             if max(latest) < tolerance:
+                if self._neutrals and self._neutrals.stalled(readings, state):
+                    break
                 return state, (taken[0], taken[1])
             if not latest[which] < _DIVERGED_PU:
                 break
         raise NotConverged(
-            'the halves do not settle, so P and Q are too coupled here. Try form="xb", another base angle, '
+            self._neutrals.reason
+            if self._neutrals
+            else 'the halves do not settle, so P and Q are too coupled here. Try form="xb", another base angle, '
             'or "hachtel"',
             taken[0],
         )
-
-
-def _slopes(problem: Problem, base_angle: Floats, xb: bool) -> tuple[Floats, Floats]:
-    """By entry of each terminal: dP/d angle and dQ/d magnitude at the flat start, in the base of the terminal's
-    node."""
-    terminals, node_angle = problem.binding.terminals, problem.binding.network.node_angle
-    start = terminals.entry_start[:-1].astype(np.int64)
-    near = np.repeat(terminals.node, np.diff(terminals.entry_start))
-    own = terminals.column == near
-    admittance = terminals.admittance * np.exp(
-        1j * (node_angle[terminals.column] - node_angle[near] - base_angle[near])
-    )
-    by_angle = np.where(own, 0.0, -admittance.imag)
-    if xb:
-        # With y = -1 / (r + jx), 1/x is |y|^2 / Im(y).
-        size = abs(admittance)
-        sine = np.divide(admittance.imag, size, out=np.ones(len(size)), where=size > 0)
-        by_angle = np.where(own, 0.0, -size / np.copysign(np.maximum(abs(sine), _LEAST_REACTANCE), sine))
-    by_angle[own] = -np.add.reduceat(by_angle, start)
-    by_magnitude = -admittance.imag
-    by_magnitude[own] -= np.add.reduceat(admittance.imag, start)
-    return by_angle, by_magnitude
 
 
 @kernel

@@ -27,7 +27,7 @@ def leverage(problem: Problem, point: Point, complex_form: bool) -> Leverage:
     """Zero injections are certain, so they take no part: their tiny sigma would make each the worst leverage point."""
     binding = problem.binding
     rows, nodes = binding.rows, binding.network.nodes
-    scale = np.sqrt(point.weight) * (rows.origin != code.ZERO_INJECTION)
+    scale = np.sqrt(point.weight) * ~rows.is_null
     # On a small grid the inner median depends on the rows' signs; the published ones count generation as positive.
     scale[binding.terminal_kind[rows.terminal] == AT_INJECTION] *= -1
     jacobian = sparse.diags_array(scale) @ kernels.jacobian(point.terminals, point.at, binding.states)

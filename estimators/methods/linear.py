@@ -30,7 +30,7 @@ class Linear(WeightedLeastSquares):
     def __init__(self, problem: Problem, options: Any) -> None:
         super().__init__(problem, options)
         rows = problem.binding.rows
-        self._refused = ~phasor_rows(rows) & (rows.origin != code.ZERO_INJECTION)
+        self._refused = ~phasor_rows(rows) & ~rows.is_null
         self._last: Complexes | None = None
 
     def readings(self, measurements: Measurements, dropped: Bools) -> Readings:

@@ -12,7 +12,6 @@ from estimators.errors import InvalidInput
 from estimators.methods.gauss_newton import iterate
 from estimators.methods.leverage import leverage
 from estimators.methods.method import Method, Solution, TapOptions, require_one_of, require_positive
-from estimators.model import rows as code
 from estimators.model.problem import Point, Problem
 from estimators.model.rows import COMPLEX, Codes, Readings
 from estimators.model.tableau import least_squares_step
@@ -49,7 +48,7 @@ class Shgm(Method):
         super().__init__(problem, options)
         self._known = np.zeros(len(problem.binding.rows), bool)
         self._columns: dict[str, Floats] = {}
-        self._certain = problem.binding.rows.origin == code.ZERO_INJECTION
+        self._certain = problem.binding.rows.is_null
 
     def solve(self, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:
         columns = self.leverage_columns(readings, coverage)

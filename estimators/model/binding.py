@@ -9,10 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from estimators.arrays import Bools, Complexes, Floats, Ints
-from estimators.errors import InvalidInput, some
 from estimators.measurements.table import Plan
 from estimators.model import rows as code
-from estimators.model.channels import AT_END, AT_INJECTION, AT_SHUNT, AT_STATE, Channels, find_channels
+from estimators.model.channels import AT_ASSUMPTION, AT_END, AT_INJECTION, AT_SHUNT, AT_STATE, Channels, find_channels
 from estimators.model.rows import Rows, Terminals
 from estimators.model.taps import TapChoice, TapTerms
 from estimators.network.model import SET_POINT_SIGMA_PU, Network
@@ -71,13 +70,14 @@ class Binding:
         return self.taps.applied(self.terminals, state) if self.taps else self.terminals
 
     def flat_state(self) -> Complexes:
-        return np.concatenate([np.exp(1j * self.network.node_angle), np.ones(self.states - self.network.nodes)])
+        network = self.network
+        return np.append(network.node_magnitude * np.exp(1j * network.node_angle), np.ones(self.states - network.nodes))
 
 
 def bind(network: Network, plan: Plan, taps: TapChoice | None = None, pseudo: bool = False) -> Binding:
     """With `pseudo`, the grid's load data gets rows too, which restoration can switch on."""
     channels = find_channels(network, plan)
-    parts = [_meter_rows(plan, channels), *_zero_injection_rows(network, plan)]
+    parts = [_meter_rows(plan, channels), *_zero_injection_rows(network, plan), *_balance_rows(network)]
     parts += _pseudo_rows(network) if pseudo else []
     parts += _tap_rows(network, taps) if taps else []
     draft = pd.concat(parts, ignore_index=True)
@@ -86,6 +86,9 @@ def bind(network: Network, plan: Plan, taps: TapChoice | None = None, pseudo: bo
     at_end = draft.kind.to_numpy() == AT_END
     draft["node"] = draft.place
     draft.loc[at_end, "node"] = network.bus_node[network.ends.bus[draft.place[at_end]]]
+    if network.assumptions:
+        assumed = draft.kind.to_numpy() == AT_ASSUMPTION
+        draft.loc[assumed, "node"] = network.assumptions.node[draft.place[assumed]]
     draft["terminal"] = draft.groupby(["node", "kind", "place", "sign", "conductance", "susceptance"]).ngroup()
     _pair_magnitudes_with_angles(draft)
     draft = draft.sort_values(["terminal", "origin", "group", "form"], kind="stable", ignore_index=True)
@@ -149,10 +152,24 @@ def _zero_injection_rows(network: Network, plan: Plan) -> list[pd.DataFrame]:
 def _zero_injection_nodes(network: Network, plan: Plan) -> Bools:
     if plan.zero_injection is None:
         return network.passive
-    if unknown := [bus for bus in plan.zero_injection if bus not in network.bus_index]:
-        raise InvalidInput(f"zero_injection names bus {some(unknown)}, which the grid does not have")
-    listed = network.bus_index.isin(plan.zero_injection)
+    listed = network.among(plan.zero_injection, "zero_injection names")
     return (network.sum_by_node(listed.astype(int)) > 0) & (network.sum_by_node(network.bus_sources * ~listed) == 0)
+
+
+def _balance_rows(network: Network) -> list[pd.DataFrame]:
+    if network.assumptions is None:
+        return []
+    places = np.arange(len(network.assumptions.node))
+    common = {
+        "kind": AT_ASSUMPTION,
+        "quantity": code.CURRENT,
+        "origin": code.BALANCE,
+        "sigma": network.assumptions.sigma,
+    }
+    return [
+        _draft(places, form=code.COMPLEX, reactive=False, **common),
+        _draft(places, form=code.SECOND, reactive=True, direction=-1j, **common),
+    ]
 
 
 def _pseudo_rows(network: Network) -> list[pd.DataFrame]:
@@ -202,6 +219,14 @@ def _gather(row_leader: Ints, channels: Channels) -> sparse.csr_array:
     return sums[np.where(row_leader < 0, count, row_leader)]
 
 
+def end_sums(network: Network, kind: Ints, place: Ints, sign: Floats) -> sparse.csr_array:
+    """(terminals, ends): the branch currents that make up each terminal's."""
+    ends, injections, count = np.flatnonzero(kind == AT_END), np.flatnonzero(kind == AT_INJECTION), len(kind)
+    own = sparse.csr_array((np.ones(len(ends)), (ends, place[ends])), shape=(count, len(network.ends.bus)))
+    at_node = sparse.csr_array((-sign[injections], (injections, place[injections])), shape=(count, network.nodes))
+    return own + at_node @ network.node_ends
+
+
 def _terminals(
     network: Network, first: pd.DataFrame, row_start: Ints, taps: TapChoice | None
 ) -> tuple[Terminals, TapTerms | None]:
@@ -210,15 +235,17 @@ def _terminals(
     count, states = len(first), network.nodes + (len(taps.changers) if taps else 0)
 
     # A terminal's current is a sum of branch ends' currents, and of a shunt's at its own node.
-    ends, injections = np.flatnonzero(kind == AT_END), np.flatnonzero(kind == AT_INJECTION)
-    composition = sparse.csr_array((np.ones(len(ends)), (ends, place[ends])), shape=(count, len(network.ends.bus)))
-    at_node = sparse.csr_array((-sign[injections], (injections, node[injections])), shape=(count, network.nodes))
-    composition = composition + at_node @ network.node_ends
+    composition, injections = end_sums(network, kind, place, sign), np.flatnonzero(kind == AT_INJECTION)
     own = np.where(kind == AT_SHUNT, shunt, 0)
     own[injections] = sign[injections] * (shunt[injections] - network.node_shunt[node[injections]])
 
     through = (composition @ network.ends.rows).tocoo()
     blocks = [(through.data, through.row, through.col), (own, np.arange(count), node)]
+    if network.assumptions:
+        assumed = np.flatnonzero(kind == AT_ASSUMPTION)
+        # As the current through a unit reactance, an assumption's two rows decouple like P and Q.
+        sums = network.assumptions.rows[place[assumed]].tocoo()
+        blocks.append((-1j * sums.data, assumed[sums.row], sums.col))
     if taps:
         blocks.append(TapTerms.columns(network, taps, composition))
     data, row, column = (np.concatenate(part) for part in zip(*blocks, strict=True))

@@ -12,8 +12,8 @@ from estimators.errors import some
 from estimators.measurements.table import VOLTAGE_TYPES, Plan
 from estimators.network.model import BRANCH_SIDES, Network
 
-# Kinds of terminal. The place of an AT_END terminal is a branch end; that of the others is a state.
-AT_STATE, AT_END, AT_INJECTION, AT_SHUNT = range(4)
+# Kinds of terminal. The place of the second is a branch end, of the last an assumption, and of the others a state.
+AT_STATE, AT_END, AT_INJECTION, AT_SHUNT, AT_ASSUMPTION = range(5)
 END_IS_OPEN, BUS_IS_DEAD = "its branch end is open", "its bus is dead"
 
 
@@ -46,7 +46,9 @@ def find_channels(network: Network, plan: Plan) -> Channels:
         shunt=network.bus_shunt[bus] * plan.include_shunts,
     )
     held, attachments = attachment >= 0, network.attachments
-    channels.kind[plan.element_type == "shunt"] = AT_SHUNT
+    channels.kind[
+        np.flatnonzero(held)[(plan.element_type[held] == "shunt") & ~attachments.injects[attachment[held]]]
+    ] = AT_SHUNT
     channels.sign[held] = attachments.sign[attachment[held]]
     channels.shunt[held] = attachments.admittance[attachment[held]]
     channels.shunt[channels.kind <= AT_END] = 0
@@ -74,8 +76,12 @@ def _scale(network: Network, plan: Plan, bus: Ints) -> Floats:
 
 def _locate(network: Network, plan: Plan) -> tuple[Ints, Ints, Ints]:
     """Each measurement's bus, and its branch end or attachment (-1 for none)."""
+    if network.phases:
+        plan.refuse(plan.phase == "", "the network has three phases, so it needs a phase: a, b or c")
+        return _locate_phases(network, plan)
+    plan.refuse(plan.phase != "", "it names a phase, and the network is balanced; build that with three_phase=True")
     bus, end, attachment = np.full((3, len(plan.element)), -1)
-    for table in np.unique(plan.element_type):
+    for table in pd.unique(plan.element_type):
         here = plan.element_type == table
         if table == "bus":
             bus[here] = network.bus_index.get_indexer(plan.element[here])
@@ -87,15 +93,43 @@ def _locate(network: Network, plan: Plan) -> tuple[Ints, Ints, Ints]:
                 bus[here] = network.ends.bus[found]
                 named = (plan.side[here] == side) | (plan.side[here] == np.array(network.bus_index[bus[here]], str))
                 end[here] = np.where(named & (end[here] < 0), found, end[here])
-            absent = "only a bus-bus switch with z_ohm has a flow" if table == "switch" else f"no such {table}"
-            plan.refuse(np.isin(np.arange(len(bus)), np.flatnonzero(here)[found < 0]), absent)
-            plan.refuse(here & (end < 0), f"side must be {some(BRANCH_SIDES[table])} or the index of that side's bus")
+            plan.refuse(np.isin(np.arange(len(bus)), np.flatnonzero(here)[found < 0]), _absent(table))
+            plan.refuse(here & (end < 0), _no_side(table))
             bus[here] = network.ends.bus[end[here]]
         else:
             attachment[here] = found = _find(network.attachments.index, plan.element[here], element_type=table)
             bus[here] = np.where(found >= 0, network.attachments.bus[found], -1)
-        plan.refuse(here & (bus < 0), f"no such {table}")
+        plan.refuse(here & (bus < 0), _absent(table))
     return bus, end, attachment
+
+
+def _locate_phases(network: Network, plan: Plan) -> tuple[Ints, Ints, Ints]:
+    """Labels are compared as text, since OpenDSS calls a bus "632"."""
+    stations, ends, attachments = network.bus_station.astype(str), network.ends, network.attachments
+    phase = network.phases.phase if network.phases else np.zeros(0)
+    places = {("bus", station, "", phase[bus]): (bus, -1, -1) for bus, station in enumerate(stations)}
+    for number, ((table, element, _), bus) in enumerate(zip(attachments.index, attachments.bus, strict=True)):
+        places[table, str(element), "", phase[bus]] = (bus, -1, number)
+    for number, ((table, element, side), bus) in enumerate(zip(ends.index, ends.bus, strict=True)):
+        for name in (stations[bus], side.partition("/")[0]):
+            places.setdefault((table, str(element), name, phase[bus]), (bus, number, -1))
+    sides = np.where(np.isin(plan.element_type, list(BRANCH_SIDES)), plan.side, "")
+    keys = list(zip(plan.element_type, map(str, plan.element), sides, plan.phase, strict=True))
+    if (lost := np.array([key not in places for key in keys])).any():
+        table = keys[lost.argmax()][0]
+        for length, problem in ((2, _absent(table)), (3, _no_side(table)), (4, f"the {table} lacks that phase")):
+            known = {key[:length] for key in places}
+            plan.refuse(np.array([key[0] == table and key[:length] not in known for key in keys]), problem)
+    bus, end, attachment = np.array([places[key] for key in keys], np.int64).reshape(-1, 3).T
+    return bus, end, attachment
+
+
+def _absent(table: str) -> str:
+    return "only a bus-bus switch with z_ohm has a flow" if table == "switch" else f"no such {table}"
+
+
+def _no_side(table: str) -> str:
+    return f"side must be {some(BRANCH_SIDES.get(table, ()))} or the index of that side's bus"
 
 
 def _find(index: pd.MultiIndex, elements: Ints, **labels: str) -> Ints:
@@ -135,7 +169,7 @@ def _sum_injections(network: Network, plan: Plan, channels: Channels, attachment
             waiting = [meter for meter in waiting if meter not in parts]
 
             if unmetered := sorted(at_node[node] - covered):
-                names = some(f"{table} {element}" for table, element in attachments.index[unmetered])
+                names = some(f"{table} {element}" for table, element, *_ in attachments.index[unmetered])
                 lacking = "no meter is left" if summed else "there is no meter"
                 _reject(channels, parts, f"it is only part of its bus's injection: {lacking} for {names}")
             elif len(parts) > 1 and measurement_type in ("i", "ia"):

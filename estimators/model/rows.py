@@ -18,7 +18,7 @@ VOLTAGE, CURRENT, POWER, VOLTAGE_MAGNITUDE, CURRENT_MAGNITUDE, VOLTAGE_ANGLE, CU
 # next row, or as the second row of either.
 SINGLE, COMPLEX, POLAR, SECOND = range(4)
 # Where a row comes from. All but the first are assumptions, with a value of their own.
-METER, ZERO_INJECTION, PSEUDO, TAP = range(4)
+METER, ZERO_INJECTION, PSEUDO, TAP, BALANCE = range(5)
 
 
 class Terminals(NamedTuple):
@@ -53,6 +53,11 @@ class Rows:
     def meters(self) -> Floats:
         """How many measurements each row stands for. A complex one counts in its first row."""
         return np.diff(self.gather.indptr) * (np.roll(self.form, 1) != COMPLEX) * 1.0
+
+    @cached_property
+    def is_null(self) -> Bools:
+        """The rows of a current, or a sum of voltages, that is taken to be zero."""
+        return (self.origin == ZERO_INJECTION) | (self.origin == BALANCE)
 
     def sources(self, rows: Ints | list[int]) -> Ints:
         """The measurements behind some rows."""

@@ -11,12 +11,20 @@ from scipy.sparse.linalg import spsolve
 from estimators.arrays import Bools, Floats, Ints
 from estimators.errors import InvalidInput, some
 from estimators.network.elements import CONSUMERS, GENERATORS, read_attachments, read_ratios, read_schedule
-from estimators.network.model import BRANCH_SIDES, BranchEnds, Graph, Network
+from estimators.network.from_sequences import sequence_grid
+from estimators.network.model import BRANCH_SIDES, IMPEDANCE_COLUMNS, BranchEnds, Graph, Network
+from estimators.network.opendss.feeder import is_feeder
+from estimators.network.opendss.primitives import feeder_grid
 from estimators.network.pandapower_case import Case, private_copy, read_case
+from estimators.network.phases import build_phase_network
 
 
-def build_network(net: Any) -> Network:
+def build_network(net: Any, three_phase: bool) -> Network:
     _validate(net)
+    if is_feeder(net):
+        return build_phase_network(feeder_grid(net))
+    if three_phase:
+        return build_phase_network(sequence_grid(net))
     case = read_case(net)
     bus_live = net.bus.in_service.to_numpy(bool) & case.live[case.bus_point]
     node_point = pd.unique(case.bus_point[bus_live])
@@ -43,6 +51,7 @@ def build_network(net: Any) -> Network:
         bus_node=bus_node,
         node_island=island[:nodes],
         node_angle=angle[:nodes],
+        node_magnitude=np.ones(nodes),
         island_slack=slack,
         sources=np.flatnonzero(~np.isnan(case.slack_angle[node_point])),
         ends=ends,
@@ -50,6 +59,7 @@ def build_network(net: Any) -> Network:
         graph=graph,
         schedule=read_schedule(net, attachments),
         ratios=read_ratios(net, ends),
+        impedance_columns=IMPEDANCE_COLUMNS,
     )
 
 

@@ -1,8 +1,11 @@
 """A grid in one switching state, as nodes and admittance rows in per unit."""
 
 import copy
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from estimators.arrays import Bools, Complexes, Floats, Ints
+from estimators.errors import InvalidInput, some
 
 # Each kind of branch, with the name of each side and the column that holds its bus.
 BRANCH_SIDES = {
@@ -20,7 +24,11 @@ BRANCH_SIDES = {
     "switch": {"from": "bus", "to": "element"},  # only bus-bus switches that have an impedance
 }
 # The columns that are proportional to a branch's series impedance.
-IMPEDANCE_COLUMNS = {"line": ("r_ohm_per_km", "x_ohm_per_km"), "trafo": ("vkr_percent", "vk_percent")}
+IMPEDANCE_COLUMNS: dict[str, tuple[str, ...]] = {
+    "line": ("r_ohm_per_km", "x_ohm_per_km"),
+    "trafo": ("vkr_percent", "vk_percent"),
+}
+Label = int | str  # pandapower's elements go by index, and OpenDSS's by name
 SET_POINT_SIGMA_PU = 0.02  # how well a generator holds its scheduled voltage
 
 
@@ -84,9 +92,40 @@ class Ratios:
     step: Floats  # change of the ratio for one position
 
 
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """In a three-phase network a "bus" is one phase of a bus. By each of them:"""
+
+    bus: pd.Index  # the label of the bus itself
+    phase: np.ndarray
+    ungrounded: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    delta_sections: Sequence[Ints] = ()  # the buses of each part that a delta winding faces
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return pd.Index([f"{bus}/{phase}" for bus, phase in zip(self.bus, self.phase, strict=True)], object)
+
+    @cached_property
+    def complete(self) -> tuple[pd.Index, Ints]:
+        """The buses that have all three phases, and the positions of those, which follow each other."""
+        first = np.flatnonzero(self.bus[:-2] == self.bus[2:])
+        return self.bus[first].rename("bus"), first[:, None] + np.arange(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Assumptions:
+    """Sums of voltages that are known to be about zero. Each stands for an edge of the graph, as a flow does."""
+
+    rows: sparse.csr_array  # (assumptions, nodes)
+    node: Ints
+    edge: Ints
+    sigma: Floats
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """A grid as the estimator sees it. Build one with `from_pandapower`; its fields are not a public interface.
+    """A grid as the estimator sees it. Build one with `from_pandapower` or `from_opendss`; its fields are not a public
+    interface.
 
     A node is a voltage to estimate. Fused busbars share one; a dead bus has none. Inner points carry no injection and
     are eliminated exactly, so every state belongs to a bus that the user knows.
@@ -100,6 +139,7 @@ class Network:
     bus_node: Ints  # -1 where dead
     node_island: Ints
     node_angle: Floats  # radians at no load: the external grid's angle, moved by the transformers' phase shifts
+    node_magnitude: Floats  # where the iteration starts
     island_slack: Ints  # the node of each island's first external grid
     sources: Ints  # the nodes of all external grids and slack generators
     ends: BranchEnds
@@ -107,21 +147,35 @@ class Network:
     graph: Graph
     schedule: Schedule
     ratios: Ratios
+    impedance_columns: dict[str, tuple[str, ...]]
+    phases: Phases | None = None
+    assumptions: Assumptions | None = None
 
     @classmethod
-    def from_pandapower(cls, net: Any) -> "Network":
-        """Model a pandapower grid. It needs no power flow, and `net` stays untouched."""
+    def from_pandapower(cls, net: Any, *, three_phase: bool = False) -> "Network":
+        """Model a pandapower grid, balanced or phase by phase. It needs no power flow, and `net` stays untouched."""
         from estimators.network.from_pandapower import build_network  # pandapower takes seconds to import
 
-        return build_network(net)
+        return build_network(net, three_phase)
 
-    def altered(self, table: str, element: int, cells: dict[str, float]) -> "Network":
+    @classmethod
+    def from_opendss(cls, path: str | os.PathLike[str]) -> "Network":
+        """Model an OpenDSS circuit phase by phase, with its regulators where its own solution leaves them."""
+        from estimators.network.opendss.feeder import read_feeder
+
+        return cls.from_pandapower(read_feeder(Path(path)))
+
+    def rebuilt(self, net: Any) -> "Network":
+        """Another state of the same grid, modelled alike."""
+        return replace(self.from_pandapower(net, three_phase=bool(self.phases)), frequency_hz=self.frequency_hz)
+
+    def altered(self, table: str, element: Label, cells: dict[str, float]) -> "Network":
         """The same grid with some cells of one element changed."""
         net = copy.copy(self.source)
         net[table] = net[table].copy()
         for column, value in cells.items():
             net[table].at[element, column] = value
-        return replace(self.from_pandapower(net), frequency_hz=self.frequency_hz)
+        return self.rebuilt(net)
 
     @property
     def nodes(self) -> int:
@@ -134,8 +188,49 @@ class Network:
         return first[nodes >= 0]
 
     @cached_property
+    def bus_mva_per_ka(self) -> Floats:
+        """At nominal voltage."""
+        return self.bus_kv * np.sqrt(3) ** (-1 if self.phases else 1)
+
+    @cached_property
     def bus_base_ka(self) -> Floats:
-        return self.base_mva / (np.sqrt(3) * self.bus_kv)
+        return self.base_mva / self.bus_mva_per_ka
+
+    @property
+    def bus_station(self) -> pd.Index:
+        """The label of each bus without its phase."""
+        return self.phases.bus if self.phases else self.bus_index
+
+    @cached_property
+    def node_labels(self) -> Any:
+        """Each node's first bus, in an array that can also hold a missing value."""
+        return pd.array(self.bus_index[self.node_bus], "string" if self.phases else "Int64")
+
+    @cached_property
+    def end_places(self) -> pd.DataFrame:
+        """By branch end: element_type, element, side, and in three phases the phase."""
+        places = self.ends.index.to_frame(index=False)
+        if self.phases is None:
+            return places
+        return places.assign(side=places.side.str[:-2], phase=self.phases.phase[self.ends.bus])
+
+    @property
+    def table_index(self) -> pd.Index:
+        """For tables by bus."""
+        if self.phases is None:
+            return self.bus_index
+        return pd.MultiIndex.from_arrays([self.phases.bus, self.phases.phase], names=["bus", "phase"])
+
+    def among(self, labels: Iterable[Label], key: str) -> Bools:
+        """The buses that an option names. A bus stands for all its phases."""
+        labels = list(labels)
+        if self.phases:
+            labels, known = [str(label).lower() for label in labels], (self.bus_index, self.phases.bus.astype(str))
+        else:
+            known = (self.bus_index, self.bus_index)
+        if unknown := [label for label in labels if label not in known[0] and label not in known[1]]:
+            raise InvalidInput(f"{key} bus {some(unknown)}, which the grid does not have")
+        return known[0].isin(labels) | known[1].isin(labels)
 
     @cached_property
     def bus_shunt(self) -> Complexes:
@@ -173,10 +268,10 @@ class Network:
         """Spread values of the nodes over the buses."""
         return np.append(by_node[: self.nodes], dead)[self.bus_node]
 
-    def buses_of(self, nodes: Bools) -> list[int]:
+    def buses_of(self, nodes: Bools) -> list[Any]:
         return self.bus_index[self.at_buses(nodes, False)].tolist()
 
-    def bus_groups(self, *labels: Ints) -> list[list[int]]:
+    def bus_groups(self, *labels: Ints) -> list[list[Any]]:
         """The buses whose nodes agree in all labels, largest group first. A node with a negative label is in none."""
         stacked = np.stack(labels, axis=1)
         joint = np.unique(stacked, axis=0, return_inverse=True)[1].ravel()
@@ -186,4 +281,7 @@ class Network:
 
     def __repr__(self) -> str:
         dead = int((self.bus_node < 0).sum())
-        return f"Network({len(self.bus_index)} buses, {dead} dead, {len(self.island_slack)} island(s))"
+        return (
+            f"Network({len(self.bus_index)} {'phases of ' * bool(self.phases)}buses, {dead} dead, "
+            f"{len(self.island_slack)} island(s))"
+        )

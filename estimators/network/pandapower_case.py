@@ -5,20 +5,26 @@ Borrowing it means that tap tables, leakage ratios and the rest mean here exactl
 
 import copy
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
+from pandapower.build_branch import _build_branch_ppc
 from pandapower.build_bus import _calc_shunts_and_add_on_ppc
 from pandapower.pd2ppc import _pd2ppc
+from pandapower.pd2ppc_zero import _build_branch_ppc_zero
 from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, SHIFT, T_BUS
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE, REF, VA
+from pandapower.pypower.idx_bus_sc import C_MAX
 from pandapower.pypower.makeYbus import branch_vectors
 
 from estimators.arrays import Bools, Complexes, Floats, Ints
 from estimators.errors import InvalidInput, some
+from estimators.network.sequence_data import complete_sequence_data
 
 _SHUNT_TABLES = ("shunt", "ward", "xward")
 
@@ -40,15 +46,64 @@ class Case:
     element_shunt: dict[str, Complexes]
 
 
-def read_case(net: Any) -> Case:
+@dataclass(frozen=True, eq=False)
+class Sequences:
+    """A case in the zero, positive and negative sequence."""
+
+    case: Case
+    admittance: Complexes  # (3, branches, 2, 2)
+    zero_shunt: Complexes  # by point: windings that lead to ground from a point of their own
+
+
+@contextmanager
+def _modelling() -> Iterator[None]:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            work = private_copy(net)
-            ppc = _convert(work)
-            element_shunt = {table: _element_shunt(work, table) for table in _SHUNT_TABLES}
+            yield
     except Exception as error:  # pandapower signals bad data with anything from UserWarning to IndexError
         raise InvalidInput(f"pandapower cannot model this grid: {type(error).__name__}: {error}") from error
+
+
+def read_case(net: Any) -> Case:
+    return _read(private_copy(net))[0]
+
+
+def read_sequences(net: Any, per_phase: bool) -> Sequences:
+    """`per_phase` gives the model of `runpp_3ph`, in which `sn_mva` is one phase's base. Otherwise the positive
+    sequence is that of `runpp`, and the zero sequence that of the short-circuit module without correction factors."""
+    work = private_copy(net)
+    complete_sequence_data(work)
+    case, ppc = _read(work)
+    with _modelling():
+        points = np.zeros((len(ppc["bus"]), max(ppc["bus"].shape[1], C_MAX + 1)))
+        points[:, BASE_KV], points[:, C_MAX] = ppc["bus"][:, BASE_KV].real, 1.0
+        work._ppc = own = {"bus": points, "baseMVA": net.sn_mva}
+        work._options |= {"mode": "pf_3ph" if per_phase else "sc", "case": "min"}
+        work.line["endtemp_degree"] = 20.0  # only the "min" case has no correction factors, and it would heat the lines
+        positive = case.admittance
+        if per_phase:
+            _build_branch_ppc(work, own, 1)
+            positive = _two_ports(own["branch"].real, case.closed)
+        _build_branch_ppc_zero(work, own)
+        zero = _two_ports(own["branch"].real, case.closed & (own["branch"][:, BR_STATUS].real > 0))
+    # The negative sequence is shifted the other way.
+    negative = positive * np.exp(2j * case.shift[:, None, None] * np.array([[0, -1], [1, 0]]))
+    return Sequences(case, np.stack([zero, positive, negative]), (points[:, GS] + 1j * points[:, BS]) / net.sn_mva)
+
+
+def _two_ports(branch: Floats, closed: Bools) -> Complexes:
+    admittance = np.zeros((len(branch), 2, 2), complex)
+    to_to, from_from, from_to, to_from = branch_vectors(branch[closed], int(closed.sum()))
+    admittance[closed] = np.stack([from_from, from_to, to_from, to_to], axis=1).reshape(-1, 2, 2)
+    return admittance
+
+
+def _read(work: Any) -> tuple[Case, dict[str, Any]]:
+    buses = work.bus.index.to_numpy()
+    with _modelling():
+        ppc = _convert(work)
+        element_shunt = {table: _element_shunt(work, table) for table in _SHUNT_TABLES}
 
     point, branch = ppc["bus"].real, ppc["branch"].real
     first, second = branch[:, F_BUS].astype(np.int64), branch[:, T_BUS].astype(np.int64)
@@ -59,26 +114,24 @@ def read_case(net: Any) -> Case:
         if table == "xward":  # its source behind an impedance is an injection like any other
             closed[start:stop] = False
         else:
-            index = net.switch.index[work._impedance_bb_switches] if table == "switch" else net[table].index
+            index = work.switch.index[work._impedance_bb_switches] if table == "switch" else work[table].index
             branches[table] = (index, start)
     _refuse_impossible_branches(branch, closed, branches)
 
-    admittance = np.zeros((len(branch), 2, 2), complex)
-    to_to, from_from, from_to, to_from = branch_vectors(branch[closed], int(closed.sum()))
-    admittance[closed] = np.stack([from_from, from_to, to_from, to_to], axis=1).reshape(-1, 2, 2)
-    return Case(
-        bus_point=work._pd2ppc_lookups["bus"][net.bus.index.to_numpy()],
+    case = Case(
+        bus_point=work._pd2ppc_lookups["bus"][buses],
         live=live,
         slack_angle=np.where(point[:, BUS_TYPE] == REF, np.radians(point[:, VA]), np.nan),
-        shunt=(point[:, GS] + 1j * point[:, BS]) / net.sn_mva,
+        shunt=(point[:, GS] + 1j * point[:, BS]) / work.sn_mva,
         first=first,
         second=second,
         closed=closed,
         shift=np.radians(branch[:, SHIFT]),
-        admittance=admittance,
+        admittance=_two_ports(branch, closed),
         branches=branches,
         element_shunt=element_shunt,
     )
+    return case, ppc
 
 
 def private_copy(net: Any) -> Any:

@@ -91,7 +91,7 @@ class Observability:
         """
         index, binding = self._measurements.plan.index, self._surveyor.binding
         if groups is None:
-            buses = self._network.bus_index[binding.channels.bus]
+            buses = self._network.bus_station[binding.channels.bus]
             groups = {f"meters at bus {bus}": labels for bus, labels in index.groupby(buses).items()}
         positions = {}
         for name, labels in groups.items():

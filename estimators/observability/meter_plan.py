@@ -23,6 +23,10 @@ def place_meters(network: Network, redundancy: int = 1) -> pd.DataFrame:
     """
     if isinstance(redundancy, bool) or not isinstance(redundancy, int) or redundancy < 0:
         raise InvalidInput(f"redundancy must be a whole number from 0, not {redundancy!r}")
+    if network.phases:
+        raise InvalidInput(
+            "a SCADA plan is designed on the balanced grid; then measure each of its places in all phases"
+        )
     sites, ends = Sites.of(network.graph, network.nodes), network.ends
     passive = network.passive
     converters = network.attachments.bus[network.attachments.injects & ~network.attachments.in_res_bus]

@@ -4,29 +4,29 @@ import warnings
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csgraph
 
 from estimators.arrays import Bools, Ints
-from estimators.errors import InvalidInput, some
 from estimators.network import Network
+from estimators.network.model import Label
 from estimators.observability.sites import Sites
 
 _SEARCH_NODES = 2000  # a limit on nodes rather than on time, so that every machine finds the same plan
 
 
 def place_pmus(
-    network: Network, *, zero_injections: bool = False, existing: Iterable[int] = (), survive_loss: bool = False
-) -> list[int]:
+    network: Network, *, zero_injections: bool = False, existing: Iterable[Label] = (), survive_loss: bool = False
+) -> list[Label]:
     """The fewest buses whose PMUs, each reading its bus's voltage and branch currents, observe every live bus.
 
     With `zero_injections`, passive buses help. The `existing` PMUs' buses are kept, and are part of the answer. With
     `survive_loss`, the grid stays observable after any one PMU is lost, wherever a second PMU can see the bus at all.
     """
-    existing = list(existing)
-    if unknown := [bus for bus in existing if bus not in network.bus_index]:
-        raise InvalidInput(f"existing names bus {some(unknown)}, which the grid does not have")
+    stations = network.bus_station.unique()
+    kept = stations.isin(network.bus_station[network.among(existing, "existing names")])
     sites = Sites.of(network.graph, network.nodes)
     passive = np.ones(network.graph.vertices, bool)
     passive[: network.nodes] = network.passive & zero_injections
@@ -40,7 +40,7 @@ def place_pmus(
     need = np.where(gets.sum(axis=1) > 0, 1, np.minimum(wanted, sees.sum(axis=1)))
     constraints = [LinearConstraint(sparse.hstack([sees, gets]), lb=need), LinearConstraint(gives, ub=1)]
     is_pmu = np.arange(buses + helps.nnz) < buses
-    lower = np.append(network.bus_index.isin(existing), np.zeros(helps.nnz))
+    lower = np.append(kept, np.zeros(helps.nnz))
     while True:
         options = {"mip_rel_gap": 0, "node_limit": _SEARCH_NODES}
         result = milp(
@@ -58,7 +58,7 @@ def place_pmus(
     if result.status != 0:
         fewest = int(np.ceil(result.mip_dual_bound - 1e-6))
         warnings.warn(f"{placed.sum()} PMUs suffice, but the search stopped early: {fewest} might", stacklevel=2)
-    return network.bus_index[placed].tolist()
+    return stations[placed].tolist()
 
 
 def _sight(network: Network) -> sparse.csr_array:
@@ -67,8 +67,9 @@ def _sight(network: Network) -> sparse.csr_array:
     live, closed = np.flatnonzero(network.bus_node >= 0), np.flatnonzero(ends.edge >= 0)
     edge, bus = ends.edge[closed], ends.bus[closed]
     vertex = np.concatenate([network.bus_node[live], graph.first[edge], graph.second[edge]])
-    places = (vertex, np.concatenate([live, bus, bus]))
-    return sparse.csr_array((np.ones(len(vertex)), places), shape=(graph.vertices, len(network.bus_index))).sign()
+    station, stations = pd.factorize(network.bus_station)
+    places = (vertex, station[np.concatenate([live, bus, bus])])
+    return sparse.csr_array((np.ones(len(vertex)), places), shape=(graph.vertices, len(stations))).sign()
 
 
 def _help(network: Network, passive: Bools) -> sparse.coo_array:

@@ -75,7 +75,8 @@ def load_data(network: Network, include_shunts: bool) -> pd.DataFrame:
         columns = {
             "measurement_type": name,
             "element_type": "bus",
-            "element": buses,
+            "element": network.bus_station[known],
+            **({"phase": network.phases.phase[known]} if network.phases else {}),
             "value": value[known],
             "std_dev": std_dev[known],
         }

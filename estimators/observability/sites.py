@@ -9,7 +9,7 @@ import numpy as np
 
 from estimators.arrays import Bools, Ints
 from estimators.model.binding import Binding
-from estimators.model.channels import AT_END, AT_INJECTION, AT_STATE
+from estimators.model.channels import AT_ASSUMPTION, AT_END, AT_INJECTION, AT_STATE
 from estimators.model.rows import CURRENT_ANGLE, CURRENT_MAGNITUDE, Readings
 from estimators.network.model import Graph
 from estimators.observability import forest
@@ -81,6 +81,8 @@ class Sites:
             -1,
         )
         site[kind == AT_END] = binding.network.ends.edge[place[kind == AT_END]]
+        if binding.network.assumptions:
+            site[kind == AT_ASSUMPTION] = binding.network.assumptions.edge[place[kind == AT_ASSUMPTION]]
         return site[binding.rows.terminal]
 
 

@@ -60,7 +60,7 @@ class Subproblem:
         """
         sites, network = self._sites, self._network
         site = np.flatnonzero(self._chosen >= 0)
-        bus = pd.array(network.bus_index[network.node_bus], "Int64")
+        bus = network.node_labels
         first, second = (
             bus.take(np.where(end < sites.nodes, end, -1), allow_fill=True)
             for end in (sites.edges.first[self._chosen[site]], sites.edges.second[self._chosen[site]])

@@ -28,7 +28,8 @@ class Estimate:
 
     @cached_property
     def voltage(self) -> Complexes:
-        """Per unit, in the order of `net.bus`; NaN where a bus is dead or unobservable."""
+        """Per unit, in the order of `net.bus`, or with phases in that of `buses`; NaN where a bus is dead or
+        unobservable."""
         voltage = self._solution.state
         if len(dark := self._solution.coverage.dark):
             voltage = voltage.copy()
@@ -59,6 +60,11 @@ class Estimate:
     def flows(self) -> pd.DataFrame:
         """Power and current from the bus into each branch end, indexed by element_type, element and side."""
         return grid_tables.flows(self._snapshot, self._solution)
+
+    @cached_property
+    def unbalance(self) -> pd.DataFrame:
+        """By three-phase bus: the positive sequence, and the negative and zero sequence as shares of it."""
+        return grid_tables.unbalance(self._network, self.voltage)
 
     @cached_property
     def taps(self) -> pd.DataFrame:

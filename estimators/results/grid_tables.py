@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from estimators.arrays import Bools, Complexes
+from estimators.arrays import Bools, Complexes, Floats
 from estimators.bad_data.residuals import Residuals
+from estimators.errors import InvalidInput
 from estimators.methods.method import Solution
 from estimators.model import rows as code
 from estimators.model.taps import end_currents
+from estimators.network import Network
+from estimators.network.sequence_data import TO_SEQUENCES
 from estimators.observability.spread import pseudo_measured_nodes
 from estimators.results.measurement_table import fitted_values
 from estimators.snapshot import Snapshot
@@ -32,13 +35,14 @@ def voltage_columns(snapshot: Snapshot, residuals: Residuals, voltage: Complexes
 def buses(snapshot: Snapshot, residuals: Residuals, voltage: Complexes, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     network, solution = snapshot.problem.binding.network, residuals.solution
     coverage, power = solution.coverage, _bus_power(snapshot, residuals, voltage) * network.base_mva
-    reference = pd.array(network.bus_index[network.node_bus[coverage.reference]], "Int64")
+    reference = network.node_labels[coverage.reference]
     reference[coverage.synchronised] = pd.NA
     island = network.at_buses(coverage.island, -1)
-    table = pd.DataFrame(columns, index=network.bus_index)
+    table = pd.DataFrame(columns, index=network.table_index)
     table.insert(2, "p_mw", power.real)
     table.insert(3, "q_mvar", power.imag)
     own = {name: network.at_buses(values) for name, values in solution.by_node.items()}
+    own |= {"ungrounded": network.phases.ungrounded} if network.phases else {}
     return table.assign(island=island, reference_bus=reference.take(island, allow_fill=True), **own)
 
 
@@ -48,13 +52,28 @@ def flows(snapshot: Snapshot, solution: Solution) -> pd.DataFrame:
     current = _end_currents(snapshot, solution)
     power = network.at_buses(solution.state, 0)[ends.bus] * current.conj() * network.base_mva
     columns = {
-        "bus": network.bus_index[ends.bus],
+        "bus": network.bus_station[ends.bus],
         "p_mw": power.real,
         "q_mvar": power.imag,
         "i_ka": abs(current) * network.bus_base_ka[ends.bus],
         "ia_degree": np.degrees(np.angle(current)),
     }
-    return pd.DataFrame(columns, index=ends.index).sort_index()
+    return pd.DataFrame(columns, index=pd.MultiIndex.from_frame(network.end_places)).sort_index()
+
+
+def unbalance_percent(network: Network, voltage: Complexes) -> tuple[Floats, Floats, Floats]:
+    """By bus that has three phases: the positive sequence in pu, and the negative and zero sequence as shares of it."""
+    if network.phases is None:
+        raise InvalidInput("a balanced network has no unbalance; build it with three_phase=True")
+    zero, positive, negative = abs(TO_SEQUENCES @ voltage[network.phases.complete[1]].T)
+    return positive, 100 * negative / positive, 100 * zero / positive
+
+
+def unbalance(network: Network, voltage: Complexes) -> pd.DataFrame:
+    columns = zip(
+        ("vm_positive_pu", "negative_percent", "zero_percent"), unbalance_percent(network, voltage), strict=True
+    )
+    return pd.DataFrame(dict(columns), index=network.phases.complete[0] if network.phases else None)
 
 
 def taps(snapshot: Snapshot, residuals: Residuals) -> pd.DataFrame:

@@ -60,9 +60,8 @@ def _losses(rig: Rig, kind: str) -> dict[str, dict[str, str]]:
         return {f"link {group.link}": {"kind": "link_outage", "link": group.link} for group in groups if group.link}
     # What the scenario switches itself cannot be tripped a second time.
     switched = {
-        rig.element(event.element, [event.element.partition("/")[0].strip()])
-        for event in rig.scenario.events
-        if event.kind == "trip" or event.kind == "close"
+        (table, element)
+        for table, element, _ in rig.layout.contacts.loc[rig.switchings.breakers].itertuples(index=False)
     }
     return {
         f"{table}/{index}": {"kind": "trip", "element": f"{table}/{index}"}

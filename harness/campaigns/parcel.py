@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from estimators import InvalidInput
+from estimators.network.opendss.script import read_script
 from harness.campaigns.outcome import Outcome
+from harness.files.comtrade_records import data_file
 from harness.rig import Rig
 from harness.running import run_rig, versions
 from harness.scenario.changes import Changes, as_text, changed
@@ -39,7 +41,7 @@ class Parcel:
         own = modules_in(roots_of(source.folder)) if allow_code else {}
         return cls(
             data,
-            {path: (source.folder / path).read_bytes() for path in sorted(paths)},
+            {name: content for path in sorted(paths) for name, content in _contents(source.folder, path)},
             {_module_path(name, path): path.read_bytes() for name, path in sorted(own.items())},
             allow_code,
             versions()["gridrig"],
@@ -69,6 +71,9 @@ class Parcel:
         keys = dict(_file_keys(data))
         names = {key: f"{number}-{Path(path).name}" for number, (key, path) in enumerate(keys.items())}
         contents = self.modules | {names[key]: self.files[path] for key, path in keys.items()}
+        contents |= {
+            _data_name(names[key]): self.files[_data_name(path)] for key, path in keys.items() if _is_record(path)
+        }
         for name, content in (contents | {"scenario.yaml": as_text(changed(data, names)).encode()}).items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
@@ -77,13 +82,32 @@ class Parcel:
 
 def _file_keys(data: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Each key of a valid scenario that names a file."""
-    if not data["grid"].isidentifier():
-        yield "grid", data["grid"]
-    if profile := (data.get("load") or {}).get("profile"):
-        yield "load.profile", profile
-    for number, group in enumerate(data.get("pmus") or ()):
-        if group.get("noise_from"):
-            yield f"pmus.{number}.noise_from", group["noise_from"]
+    sections = {"": data, "load.": data.get("load") or {}}
+    for name in ("feeders", "pmus", "estimators", "events"):
+        entries = data.get(name) or {}
+        sections |= {
+            f"{name}.{key}.": own for key, own in (enumerate(entries) if isinstance(entries, list) else entries.items())
+        }
+    for prefix, section in sections.items():
+        for key in ("grid", "profile", "noise_from", "stream", "channels", "record"):
+            if isinstance(path := section.get(key), str) and not (key == "grid" and path.isidentifier()):
+                yield prefix + key, path
+
+
+def _contents(folder: Path, path: str) -> Iterator[tuple[str, bytes]]:
+    """An OpenDSS script travels with its includes written in, and a COMTRADE record with its data."""
+    is_script = path.lower().endswith(".dss")
+    yield path, read_script(folder / path).text().encode() if is_script else (folder / path).read_bytes()
+    if _is_record(path):
+        yield _data_name(path), data_file(folder / path).read_bytes()
+
+
+def _is_record(path: str) -> bool:
+    return path.lower().endswith(".cfg")
+
+
+def _data_name(path: str) -> str:
+    return f"{path[:-4]}.dat"
 
 
 def _module_path(name: str, path: Path) -> str:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal, Self
 import pandas as pd
 
 from harness.checks.check import Check, Finding
+from harness.files.cells import as_text
 from harness.recording.tables import Recording
 from harness.scenario.problems import BadKey, in_key
 from harness.scenario.section import Positive
@@ -32,10 +33,32 @@ class VoltageError(Check):
         if estimates.error_pu.isna().all():
             return Finding(False, None, "no estimate covers a bus that is really live")
         worst = estimates.loc[estimates.error_pu.idxmax()]
-        bus, partial = f"bus/{worst.worst_bus:.0f}", int((estimates.uncovered > 0).sum())
+        bus, partial = f"bus/{as_text(worst.worst_bus)}", int((estimates.uncovered > 0).sum())
         message = f"largest error {worst.error_pu:.3g} pu at {bus}, {worst.time_s:.3f} s; limit {self.below_pu:g} pu"
         message += f" ({partial} of {len(estimates)} estimates left live buses out)" if partial else ""
         return Finding(worst.error_pu < self.below_pu, worst.error_pu, message, worst.time_s, bus)
+
+
+class MeanVoltageError(Check):
+    """The same error, averaged over the buses and over the estimates."""
+
+    kind: Literal["mean_voltage_error"]
+    below_pu: Positive
+    """The limit."""
+
+    @property
+    def limit(self) -> float:
+        return self.below_pu
+
+    def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
+        if (errors := estimates.mean_error_pu.dropna()).empty:
+            return Finding(False, None, "no estimate covers a bus that is really live")
+        mean, time = errors.mean(), estimates.time_s[errors.idxmax()]
+        message = (
+            f"mean error {mean:.3g} pu in {len(errors)} estimates, the worst at {time:.3f} s; "
+            f"limit {self.below_pu:g} pu"
+        )
+        return Finding(mean < self.below_pu, mean, message, time)
 
 
 class TapError(Check):

@@ -39,7 +39,7 @@ def labels(checks: Iterable[tuple[str, str]]) -> list[str]:
     """A distinct label for each check's name and estimator."""
     seen: Counter[str] = Counter()
     found = []
-    for label in (f"{name}[{estimator}]" for name, estimator in checks):
+    for label in (f"{name}[{estimator}]" if estimator else name for name, estimator in checks):
         seen[label] += 1
         found.append(label if seen[label] == 1 else f"{label} #{seen[label]}")
     return found
@@ -65,6 +65,7 @@ class Check(Section):
     until_s: Time | None = None
     """And before this time."""
 
+    needs_estimator: ClassVar[bool] = True
     needs_estimate: ClassVar[bool] = True  # otherwise a due estimate that failed is evidence too
     needs_library: ClassVar[bool] = False  # it asks for more than a guest estimator tells
 
@@ -82,10 +83,16 @@ class Check(Section):
     def title(self) -> str:
         return self.name or self.kind
 
+    @property
+    def window(self) -> str:
+        return f"from {self.from_s:g} s to {'the end' if self.until_s is None else f'{self.until_s:g} s'}"
+
     def bound(self, rig: "Rig") -> Self:
         """A copy with its names resolved. Raises `BadKey` for what the rig does not have."""
         names, duration = list(rig.scenario.estimators), rig.scenario.duration_s
-        if self.estimator is None and len(names) > 1:
+        if self.estimator is not None and not self.needs_estimator:
+            raise BadKey("estimator", f"{self.kind} concerns no estimator")
+        if self.estimator is None and self.needs_estimator and len(names) > 1:
             raise BadKey("estimator", f"say which estimator to check: {', '.join(names)}")
         if self.estimator is not None and self.estimator not in names:
             hint = suggestion(self.estimator, names) or f"; there are {', '.join(names)}"
@@ -95,13 +102,13 @@ class Check(Section):
         for key in ("from_s", "until_s"):
             if (time := getattr(self, key)) is not None and time > duration:
                 raise BadKey(key, f"{time:g} s is after the run's end at {duration:g} s")
-        return self.model_copy(update={"estimator": self.estimator or names[0]})
+        return self.model_copy(update={"estimator": self.estimator or names[0]} if self.needs_estimator else {})
 
     def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
         """`estimates` are this estimator's rows in the window, and never none."""
         raise NotImplementedError
 
-    def evaluate(self, recording: Recording) -> CheckResult:
+    def find(self, recording: Recording) -> Finding:
         due = self.within(recording.estimates)
         evidence = due[due.outcome.isin(MADE)] if self.needs_estimate else due
         if self.needs_estimate and len(broken := due[due.outcome.isin(BROKEN)]):  # the rest would flatter it
@@ -109,13 +116,14 @@ class Check(Section):
             message = (
                 f"the estimator broke in {len(broken)} of {len(due)} estimates. At {first.time_s:.3f} s {first.detail}"
             )
-            found = Finding(False, None, message, first.time_s)
-        elif len(evidence):
-            found = self.judge(evidence, recording)
-        else:
-            window = f"from {self.from_s:g} s to {'the end' if self.until_s is None else f'{self.until_s:g} s'}"
-            why = f"; at {due.time_s.iloc[0]:g} s: {due.detail.iloc[0]}" if len(due) else "; none was due"
-            found = Finding(False, None, f"there is no estimate {window}{why}")
+            return Finding(False, None, message, first.time_s)
+        if len(evidence):
+            return self.judge(evidence, recording)
+        why = f"; at {due.time_s.iloc[0]:g} s: {due.detail.iloc[0]}" if len(due) else "; none was due"
+        return Finding(False, None, f"there is no estimate {self.window}{why}")
+
+    def evaluate(self, recording: Recording) -> CheckResult:
+        found = self.find(recording)
         observed = found.observed.item() if hasattr(found.observed, "item") else found.observed
         time = None if found.time_s is None else float(found.time_s)
         return CheckResult(
@@ -134,4 +142,5 @@ class Check(Section):
 
     def within(self, table: pd.DataFrame) -> pd.DataFrame:
         until = math.inf if self.until_s is None else self.until_s
-        return table[(table.estimator == self.estimator) & table.time_s.between(self.from_s, until, "left")]
+        own = table.estimator == self.estimator if self.needs_estimator else True
+        return table[own & table.time_s.between(self.from_s, until, "left")]

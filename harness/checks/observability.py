@@ -55,13 +55,13 @@ class Listing(Check):
         demand = f"limit {self.limit}" if self.expected is None else f"expected {some(self.limit) or 'none'}"
         message = f"{self.noun} at {time:.3f} s: {some(members) or 'none'}; {demand}"
         odd = sorted(set(members) ^ set(self.expected or ()))
-        element = None if not odd else odd[0] if isinstance(odd[0], str) else f"bus/{odd[0]}"
+        element = None if not odd else odd[0] if self.column == "critical" else f"bus/{odd[0]}"
         return Finding(not wrong.any(), len(members) if self.expected is None else members, message, time, element)
 
 
 class BusListing(Listing):
     buses: Buses | None = None
-    """Exactly these, in every estimate."""
+    """Exactly these, in every estimate. In a three-phase grid, `5/a` is one phase."""
 
     @property
     def expected(self) -> list[Any] | None:
@@ -69,7 +69,7 @@ class BusListing(Listing):
 
     def bound(self, rig: "Rig") -> Self:
         with in_key("buses"):
-            buses = None if self.buses is None else rig.buses(self.buses)
+            buses = None if self.buses is None else rig.bus_phases(self.buses)
         return super().bound(rig).model_copy(update={"buses": buses})
 
 
@@ -109,7 +109,7 @@ class Critical(Listing):
     def bound(self, rig: "Rig") -> Self:
         check, names = super().bound(rig), self.measurements
         rig.wants_critical.add(check.estimator or "")
-        if names and not rig.has_faulty("rtus", "pmus"):
+        if names and not rig.has_faulty_devices:
             try:
                 names = [
                     name for group, members in rig.metering.measurements(names) for name in group.table.name[members]

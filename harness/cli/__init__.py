@@ -23,7 +23,7 @@ app = typer.Typer(
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Results go into DIR/<name>/.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="In place of the scenario's own seed.")]
-Grid = Annotated[str, typer.Argument(help="A pandapower.networks name, or a .json, .xlsx, .m or .mat file.")]
+Grid = Annotated[str, typer.Argument(help="A pandapower.networks name, or a .json, .xlsx, .m, .mat or .dss file.")]
 Table = Annotated[
     Path | None,
     typer.Argument(help="CSV, TSV, xlsx or Parquet with net.measurement's columns; by default the grid's own."),
@@ -44,6 +44,11 @@ FirstSeed = Annotated[int | None, typer.Option(metavar="N", help="The first seed
 PassRate = Annotated[float, typer.Option(metavar="SHARE", help="The share of runs that must pass.")]
 WorkerCount = Annotated[int | None, typer.Option(metavar="N", help="Local processes; by default one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on an existing Dask cluster instead.")]
+PerformanceClass = Annotated[str, typer.Option("--class", metavar="P|M", help="The PMU's class.")]
+Rate = Annotated[int | None, typer.Option("--rate", metavar="N", help="Reports a second; by default one a cycle.")]
+Recording = Annotated[
+    Path | None, typer.Option("--out", metavar="FILE.parquet", help="Write every frame to a new file.")
+]
 DEFAULT_OUT = Path("gridrig-out")
 
 
@@ -306,6 +311,110 @@ def _signals(
     from harness.cli.signals import signals
 
     return signals(file, lags, trend_samples, plot, encoding, as_json)
+
+
+@command("conform")
+def _conform(
+    performance_class: PerformanceClass = "P",
+    rate_hz: Rate = None,
+    frequency: Annotated[int, typer.Option(metavar="50|60", help="The nominal frequency.")] = 60,
+    algorithm: Annotated[
+        str, typer.Option(metavar="NAME", help="waveform (the rig's PMU), dft, or your own as module:callable.")
+    ] = "waveform",
+    plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write plots.")] = None,
+    as_json: AsJson = False,
+) -> int:
+    """Run the tests of IEEE C37.118.1 on a phasor algorithm."""
+    from harness.cli.instruments import conform
+
+    return conform(performance_class, rate_hz, frequency, algorithm, plot, as_json)
+
+
+@command("play")
+def _play(
+    file: Annotated[Path, typer.Argument(help="A COMTRADE record: .cfg with its .dat, or .cff.")],
+    performance_class: PerformanceClass = "P",
+    rate_hz: Rate = None,
+    frequency: Annotated[int | None, typer.Option(metavar="50|60", help="By default the record's own.")] = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the reports to a new .xlsx or .csv file.")
+    ] = None,
+    as_json: AsJson = False,
+) -> int:
+    """Play a waveform record into the rig's PMU."""
+    from harness.cli.instruments import play
+
+    return play(file, performance_class, rate_hz, frequency, export, as_json)
+
+
+def _port(help_text: str) -> Any:
+    return typer.Option(metavar="N", min=0, max=65535, help=help_text)
+
+
+def _stream_id(help_text: str) -> Any:
+    return typer.Option(metavar="N", min=1, max=65534, help=help_text)
+
+
+@command("serve")
+def _serve(
+    scenario: Scenario,
+    port: Annotated[int, _port("For C37.118 over TCP. 0 takes a free one.")] = 4712,
+    udp_port: Annotated[int | None, _port("By default 4713 beside 4712, and otherwise the same as --port.")] = None,
+    iec104_port: Annotated[int | None, _port("By default 2404 beside 4712, and otherwise a free one.")] = None,
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Listen here. 0.0.0.0 is every network.")] = "127.0.0.1",
+    idcode: Annotated[int, _stream_id("The concentrated stream's id.")] = 1,
+    udp_to: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Also send that stream there, unasked.")
+    ] = None,
+    allow_control: Annotated[bool, typer.Option("--allow-control", help="Obey breaker commands.")] = False,
+    wait: Annotated[bool, typer.Option("--wait", help="Start the clock when the first client asks for data.")] = False,
+    seed: Seed = None,
+    out: Out = DEFAULT_OUT,
+    settings: Settings = None,
+    allow_code: AllowCode = False,
+) -> int:
+    """Run a scenario against the wall clock, with its PMUs on C37.118 and its RTUs on IEC 104."""
+    from harness.cli.serving import pushed_to, serve
+    from harness.wire.live import Endpoints
+
+    usual = Endpoints() if port == Endpoints.port else Endpoints(udp_port=port, iec104_port=0)
+    ports = (
+        port,
+        usual.udp_port if udp_port is None else udp_port,
+        usual.iec104_port if iec104_port is None else iec104_port,
+    )
+    endpoints = Endpoints(host, *ports, idcode, pushed_to(udp_to), allow_control, wait)
+    return serve(scenario, endpoints, seed, out, settings or [], allow_code)
+
+
+@command("listen")
+def _listen(
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Of a PMU or a concentrator.")],
+    idcode: Annotated[int, _stream_id("The stream's id.")] = 1,
+    udp: Annotated[bool, typer.Option("--udp", help="Instead of TCP.")] = False,
+    for_s: Annotated[
+        float | None, typer.Option(metavar="T", min=0, help="Stop after so long; by default at Ctrl-C.")
+    ] = None,
+    out: Recording = None,
+    as_json: AsJson = False,
+) -> int:
+    """Watch a live C37.118 stream: its rate, gaps, latency and status."""
+    from harness.cli.streams import listen
+
+    return listen(address, idcode, udp, for_s, out, as_json)
+
+
+@command("decode")
+def _decode(
+    file: Annotated[Path, typer.Argument(help="The raw bytes of a stream, or a pcap or pcapng capture.")],
+    idcode: Annotated[int | None, _stream_id("Only this stream.")] = None,
+    out: Recording = None,
+    as_json: AsJson = False,
+) -> int:
+    """Read recorded C37.118 streams."""
+    from harness.cli.streams import decode
+
+    return decode(file, idcode, out, as_json)
 
 
 def main() -> None:

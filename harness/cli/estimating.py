@@ -29,6 +29,11 @@ def measurement_table(
     return net.measurement
 
 
+def network_for(net: Any, table: pd.DataFrame) -> Network:
+    """Measurements that name phases ask for a three-phase model."""
+    return Network.from_pandapower(net, three_phase="phase" in table and bool(table.phase.map(as_text).any()))
+
+
 def estimate(
     grid: str,
     path: Path | None,
@@ -46,7 +51,7 @@ def estimate(
     net = load_grid(grid)
     table = measurement_table(grid, net, path, encoding)
     measurements = Measurements.from_table(table, include_shunts, zero_injection="auto" if zero_injection else None)
-    estimator = Estimator(Network.from_pandapower(net), method, bad_data, **dict(map(_option, options)))
+    estimator = Estimator(network_for(net, table), method, bad_data, **dict(map(_option, options)))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the notes are printed below
@@ -87,11 +92,13 @@ def _option(written: str) -> tuple[str, Any]:
 
 
 def _tables(result: Estimate, net: Any, given: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    buses, measurements = result.buses.reset_index(names="bus"), result.measurements.reset_index(names="index")
-    buses.insert(1, "name", net.bus["name"].map(as_text).to_numpy())
+    buses = result.buses.reset_index(names=["bus", "phase"][: result.buses.index.nlevels])
+    measurements = result.measurements.reset_index(names="index")
+    buses.insert(1, "name", net.bus["name"].map(as_text)[buses.bus].to_numpy())
     if "name" in given:
         measurements.insert(1, "name", given["name"].map(as_text).to_numpy())
     others = {"flows": result.flows, "taps": result.taps, "zero_injections": result.zero_injections}
+    others |= {"unbalance": result.unbalance} if "phase" in buses else {}
     return {"buses": buses, "measurements": measurements, "diagnoses": result.diagnoses} | {
         name: table.reset_index() for name, table in others.items()
     }
@@ -101,11 +108,16 @@ def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
     def figure(value: float, digits: int) -> str:
         return "" if pd.isna(value) else f"{round(value, digits) + 0.0:.{digits}f}"
 
+    places = tables["buses"].columns.intersection(["bus", "name", "phase"])
     columns = {"vm_pu": 5, "va_degree": 3, "p_mw": 4, "q_mvar": 4, "vm_std_pu": 5, "va_std_degree": 3}
     say_table(
-        ["bus", "name", *columns, "status"],
+        [*places, *columns, "status"],
         (
-            [row["bus"], row["name"], *(figure(row[name], digits) for name, digits in columns.items()), row["status"]]
+            [
+                *(row[name] for name in places),
+                *(figure(row[name], digits) for name, digits in columns.items()),
+                row["status"],
+            ]
             for row in tables["buses"].to_dict("records")
         ),
     )
@@ -133,7 +145,8 @@ def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
             (
                 [
                     row.index,
-                    f"{row.measurement_type} at {row.element_type} {row.element} {row.side}",
+                    f"{row.measurement_type} at {row.element_type} {row.element} {row.side} "
+                    f"{getattr(row, 'phase', '')}",
                     row.status,
                     row.reason or f"suspect: normalised residual {row.normalised_residual:.1f}",
                 ]

@@ -14,7 +14,7 @@ from estimators import InvalidInput, Measurements, Network, analyse_observabilit
 from estimators.errors import some
 from estimators.observability.analysis import Observability
 from harness.cli import FAILED, PASSED
-from harness.cli.estimating import measurement_table
+from harness.cli.estimating import measurement_table, network_for
 from harness.cli.output import print_json, require_ours
 from harness.files.elements import ElementFinder, NoSuchElement
 from harness.files.grids import load_grid
@@ -45,10 +45,12 @@ def observe(
         net, network, table = _plan_of_scenario(grid)
     else:
         net = load_grid(grid)
-        network, table = Network.from_pandapower(net), measurement_table(grid, net, path, encoding, with_values=False)
+        network = network_for(net, table := measurement_table(grid, net, path, encoding, with_values=False))
     measurements = Measurements.from_table(table, from_scenario, zero_injection="auto" if zero_injection else None)
     plan = analyse_observability(network, measurements)
     losses = plan.audit(_groups(table)) if audit else pd.DataFrame({"kind": [], "unobservable": []})
+    if draw and network.phases:
+        raise InvalidInput("--draw needs a balanced grid; a run's report draws a three-phase one")
     if draw:
         from harness.report.plan_drawing import render_plan
 
@@ -99,7 +101,7 @@ def place(
         content = {"added": [bus for bus in buses if bus not in kept]}
         head, devices = (
             f"{len(buses)} PMUs" + (f", {len(content['added'])} of them new" if kept else ""),
-            ["pmus:", *_listing("  - buses", buses)],
+            ["pmus:", *_listing("  - buses", [json.dumps(bus) for bus in buses])],
         )
     if as_json:
         print_json({"count": len(buses), "buses": buses} | content)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from estimators import InvalidInput
+from estimators.text import read_text
 from harness import limits
 from harness.cli import BAD_INPUT, FAILED, PASSED
 from harness.cli.output import progress_bar, require_ours
 from harness.files.elements import suggestion
-from harness.files.text import read_text
 from harness.recording.folder import JUNIT_MARK, REPORT, check_target, folder_name, write_whole
 from harness.recording.result import Result, load_result
 from harness.report.terminal import say, say_table, say_verdict, verdict_word
@@ -101,7 +101,9 @@ def new_scenario(file: Path, template: str) -> int:
     file = file if file.suffix in (".yaml", ".yml") else Path(f"{file}{SUFFIX}")
     text = re.sub(r"(?m)^name: .*\n", "", bundled[template].read_text("utf-8"))  # it then goes by its file's name
     companions = [
-        name for name in re.findall(r"[\w-]+\.(?:csv|json|m)\b", text) if (bundled[template].parent / name).is_file()
+        name
+        for name in re.findall(r"[\w-]+\.(?:csv|json|m|dss)\b", text)
+        if (bundled[template].parent / name).is_file()
     ]
     contents = {file: text} | {
         file.parent / name: (bundled[template].parent / name).read_text("utf-8") for name in companions

@@ -8,9 +8,9 @@ from typing import Any
 import simpy
 
 from devices.concentrator import AlignedFrame, Concentrator, Source
-from devices.pmu import PmuFleet
 from devices.rtu import RtuFleet, RtuReports
 from devices.timebase import MILLISECOND, SECOND, nanoseconds
+from harness.control.remote import RemoteTask
 from harness.control.task import Attempt, Task
 from harness.control.telemetry import Telemetry
 from harness.control.topology import Topology
@@ -29,7 +29,7 @@ class ControlCentre:
     ) -> None:
         self._env, self._metering, self._topology, self.tasks = env, metering, topology, tasks
         self._telemetry = Telemetry(metering, topology, section.honour_time_quality)
-        self._pmus = [group.fleet for group in metering.pmus if isinstance(group.fleet, PmuFleet)]
+        self._pmus = metering.pmu_fleets
         sources = [
             Source(
                 len(fleet.wiring.names), fleet.settings.rate_hz, fleet.delay_ns + fleet.links.settings.usual_delay_ns
@@ -39,13 +39,16 @@ class ControlCentre:
         self.concentrator = Concentrator(env, sources, round(section.wait_ms * MILLISECOND))
         self._by_frame = [task for task in tasks if task.section.every_s is None and task.uses_pmus]
         self._fullest: AlignedFrame | None = None  # the latest at which every PMU was due
+        self.listeners: list[Callable[[AlignedFrame], None]] = []
+        self.lead_ns = 0  # by which a live run keeps ahead of the wall clock
         self._publish: Callable[[Task, Attempt], None] = lambda task, attempt: None
 
     @property
     def longest_age_ns(self) -> int:
         """How old a reading in an estimate can be."""
         frames = [source.usual_delay_ns + self.concentrator.wait_ns + SECOND for source in self.concentrator.sources]
-        return max([*frames, *(task.longest_age_ns for task in self.tasks)])
+        waits = [task.timeout_ns + SECOND for task in self.tasks if isinstance(task, RemoteTask)]
+        return max([*frames, *(task.longest_age_ns for task in self.tasks)]) + max(waits, default=0)
 
     def start(self, publish: Callable[[Task, Attempt], None]) -> None:
         env, self._publish = self._env, publish
@@ -65,12 +68,14 @@ class ControlCentre:
         self._telemetry.collect(int(self._env.now))
 
     def _on_frame(self, frame: AlignedFrame) -> None:
+        for listener in self.listeners:
+            listener(frame)
         self._telemetry.collect(int(self._env.now))
         self._telemetry.show_frame(frame)
         self._fullest = frame if frame.all_due else self._fullest
         for task in self._by_frame:
             # Phasors alone describe their own instant, even if a later switching is known by now.
-            self._estimate(task, frame.stamp_ns if not task.longest_age_ns else int(self._env.now))
+            self._estimate(task, int(self._env.now) if task.uses_scans else frame.stamp_ns, frame.stamp_ns)
 
     def _on_schedule(self, task: Task) -> Generator[simpy.Event, Any, None]:
         if task.section.every_s is not None:
@@ -87,7 +92,15 @@ class ControlCentre:
             yield self._env.timeout(0)  # after whatever else happens at this instant
             self._telemetry.collect(due)
             self._telemetry.show_frame(self._fullest)
-            self._estimate(task, due)
+            self._estimate(task, due, due)
 
-    def _estimate(self, task: Task, topology_ns: int) -> None:
-        self._publish(task, task.attempt(self._telemetry, self._topology.at(topology_ns), int(self._env.now)))
+    def _estimate(self, task: Task, topology_ns: int, stamp_ns: int) -> None:
+        attempt = task.attempt(self._telemetry, self._topology.at(topology_ns), int(self._env.now))
+        if isinstance(task, RemoteTask):
+            self._env.process(self._await_answer(task, attempt, stamp_ns))
+        else:
+            self._publish(task, attempt)
+
+    def _await_answer(self, task: RemoteTask, attempt: Attempt, stamp_ns: int) -> Generator[simpy.Event, Any, None]:
+        yield self._env.timeout(task.timeout_ns + self.lead_ns if task.timeout_ns else 0)
+        self._publish(task, task.concluded(attempt, stamp_ns))

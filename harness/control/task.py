@@ -15,7 +15,7 @@ from estimators import Estimate, Estimator, InvalidInput, Measurements, Network,
 from harness.control.telemetry import Telemetry
 from harness.control.topology import Epoch
 from harness.guests.host import GuestEstimate, GuestFailed, Host
-from harness.metering import Group
+from harness.metering import LOAD_DATA, Group
 from harness.scenario.estimating import EstimatorSection
 
 _SCANS_UNTIL_STALE = 2.5
@@ -61,8 +61,10 @@ class Task:
         self._scanned = np.flatnonzero(np.repeat(scanned, sizes))
         self._drift_scale = table.drift_scale.to_numpy()[self._scanned]
         self._stale_ns = np.repeat([self._stale_after(group) for group in groups], sizes)[self._scanned]
-        self.uses_pmus = not all(scanned)
-        self.longest_age_ns = int(self._stale_ns.max(initial=0))
+        # Load data is true whatever is switched, and says nothing of the instant that an estimate describes.
+        self._load_data = np.repeat([group.kind in LOAD_DATA for group in groups], sizes)
+        self.uses_pmus, self.uses_scans = not all(scanned), any(scanned)
+        self.longest_age_ns = int(self._stale_ns[~self._load_data[self._scanned]].max(initial=0))
         self._estimator: Estimator | None = None
         self._last: Estimate | None = None
 
@@ -76,11 +78,11 @@ class Task:
         values, sampled = telemetry.values[numbers], telemetry.sampled_ns[numbers]
         along, across = telemetry.std_dev[numbers], telemetry.std_dev_across[numbers]
         missing = np.isnan(values)
-        unfit = (sampled < epoch.since_ns) | telemetry.unsynchronised[numbers]
+        unfit = ((sampled < epoch.since_ns) & ~self._load_data) | telemetry.unsynchronised[numbers]
         unfit[scanned] |= now_ns - sampled[scanned] > self._stale_ns
         values[unfit] = np.nan
-        times = sampled[~(missing | unfit)]
-        stamp, oldest = (int(times.max()), int(times.min())) if len(times) else (now_ns, now_ns)
+        times, timely = sampled[~(missing | unfit)], sampled[~(missing | unfit | self._load_data)]
+        stamp, oldest = int(timely.max()) if len(timely) else now_ns, int(times.min(initial=now_ns))
         if len(scanned):  # the load has moved since each was read
             age_s = np.maximum(stamp - sampled[scanned], 0) / SECOND
             along[scanned] = np.hypot(
@@ -94,17 +96,17 @@ class Task:
             outcome = network
         elif not len(times):  # load data alone could restore the whole grid, and that is no estimate
             outcome = Unobservable(network.bus_index[network.bus_node >= 0].tolist(), [], "There is no usable reading.")
-        elif self._host:
-            outcome = self._host.estimate(network, measurements, now_ns / SECOND)
         else:
-            outcome = self._estimate(network, measurements)
+            outcome = self._estimate(network, measurements, now_ns)
         self.compute_s += perf_counter() - began
         absent = int(np.count_nonzero(missing))
         return Attempt(
             now_ns, stamp, oldest, sampled, absent, len(values) - absent - len(times), epoch, measurements, outcome
         )
 
-    def _estimate(self, network: Network, measurements: Measurements) -> Outcome:
+    def _estimate(self, network: Network, measurements: Measurements, now_ns: int) -> Outcome:
+        if self._host:
+            return self._host.estimate(network, measurements, now_ns / SECOND)
         try:
             estimator = self.estimator_for(network)
             # Not `estimate`, which would answer a failure with a search for wrong units that a run cannot have.
@@ -120,7 +122,7 @@ class Task:
         fleet = group.fleet
         if not isinstance(fleet, RtuFleet):
             return 0
-        if self.section.stale_after_s:
+        if self.section.stale_after_s and group.kind not in LOAD_DATA:
             return nanoseconds(self.section.stale_after_s)
         scans = nanoseconds(_SCANS_UNTIL_STALE * fleet.settings.scan_s)
         return scans + fleet.skew_ns + fleet.links.settings.usual_delay_ns

@@ -3,6 +3,7 @@
 import numpy as np
 
 from devices import status
+from devices.clocks import LOCKED_BOUND_S
 from devices.concentrator import AlignedFrame
 from devices.grid import Bools
 from devices.pmu import PmuFleet
@@ -61,13 +62,11 @@ class Telemetry:
             heard = usable[wiring.contact_device]
             self._topology.report(wiring.contact[heard], frames.contacts[heard], frame.stamp_ns, frame.stamp_ns)
             if self._honour_time_quality and (frames.status != status.LOCKED).any():
-                time_error = np.where(
-                    frames.status == status.LOCKED, 0, np.minimum(status.time_error_bound_s(frames.status), 1)
-                )
+                bound = status.time_error_bound_s(frames.status)
+                time_error = np.where(bound <= LOCKED_BOUND_S + 1e-9, 0, np.minimum(bound, 1))
                 self.unsynchronised[own] = (usable & (frames.status & status.SYNC_LOST != 0))[wiring.device]
             self.values[own] = np.where(usable[wiring.device], frames.phasors, np.nan)
-            self.std_dev[own] = fleet.datasheet_sigma(frames.phasors)
-            self.std_dev_across[own] = fleet.datasheet_sigma_across(frames.phasors, time_error)
+            self.std_dev[own], self.std_dev_across[own] = fleet.datasheet_sigmas(frames.phasors, time_error)
             self.sampled_ns[own] = frame.stamp_ns
 
     def _take(self, group: Group, reports: RtuReports, arrived: Bools) -> None:

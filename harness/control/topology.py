@@ -1,14 +1,14 @@
 """The grid as its breakers and taps were reported."""
 
 from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from devices.grid import Floats, Ints
 from estimators import InvalidInput, Network
-from estimators.network.model import IMPEDANCE_COLUMNS
+from estimators.network.model import Label
 from harness.truth.layout import Layout
 
 _REMEMBERED = 8
@@ -17,7 +17,7 @@ _REMEMBERED = 8
 @dataclass(frozen=True)
 class ParameterFault:
     table: str
-    element: int
+    element: Label
     factor: float  # on the series impedance
     start_ns: int
     end_ns: int
@@ -42,7 +42,7 @@ class Epoch:
 
 class Topology:
     def __init__(self, net: Any, layout: Layout, network: Network, faults: list[ParameterFault]) -> None:
-        self._net, self._layout, self.faults, self._frequency_hz = net, layout, faults, network.frequency_hz
+        self._net, self._layout, self.faults, self._first = net, layout, faults, network
         self._written = layout.read_contacts(net)
         self._heard_ns = np.full(len(self._written), -1)
         self._epochs = deque([Epoch(0, self._written.copy(), self, {(): network})], _REMEMBERED)
@@ -67,10 +67,10 @@ class Topology:
             self._layout.write_contact(self._net, contact, contacts[contact])
         self._written = contacts
         try:
-            network = replace(Network.from_pandapower(self._net), frequency_hz=self._frequency_hz)
+            network = self._first.rebuilt(self._net)
             for fault in faults:
                 row = network.source[fault.table].loc[fault.element]
-                cells = {column: row[column] * fault.factor for column in IMPEDANCE_COLUMNS[fault.table]}
+                cells = {column: row[column] * fault.factor for column in network.impedance_columns[fault.table]}
                 network = network.altered(fault.table, fault.element, cells)
             return network
         except InvalidInput as error:

@@ -1,6 +1,7 @@
 """Compiling the kernels, or loading them from numba's cache, is start-up. This keeps it out of a run's timings."""
 
 import functools
+from typing import TYPE_CHECKING
 
 import pandapower as pp
 import pandas as pd
@@ -8,9 +9,20 @@ import pandas as pd
 from estimators import Estimator, Measurements, Network
 from harness.files.grids import quiet_pandapower
 
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+
+def warm_up(rig: "Rig") -> None:
+    for task in rig.centre.tasks:
+        if not task.section.is_guest:
+            _estimate_with(task.section.method)
+    for group in rig.metering.groups:
+        group.fleet.warm_up()
+
 
 @functools.cache
-def warm_up(method: str) -> None:
+def _estimate_with(method: str) -> None:
     network, measurements = _two_buses()
     estimator = Estimator(network, method)
     estimator.estimate(measurements, estimator.estimate(measurements)).detection  # noqa: B018

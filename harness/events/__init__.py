@@ -7,14 +7,20 @@ from pydantic import Field
 from harness.events.custom import CustomGrid, CustomMeter
 from harness.events.false_data import FalseData
 from harness.events.grid import Close, LoadStep, TapChange, Trip
-from harness.events.instruments import GpsSpoof, RatioError, ReversedPolarity
+from harness.events.instruments import GpsSpoof, LeapSecond, RatioError, ReversedPolarity
 from harness.events.meters import GrossError, Stuck
 from harness.events.model import FalseZeroInjection, ParameterError, WrongStatus
 from harness.events.outages import DeviceOutage, GpsLoss, LinkOutage
+from harness.events.phases import OpenPhase, PhaseSwap, SinglePhaseLoad
+from harness.events.playback import Playback
+from harness.events.short_circuit import ShortCircuit
 
 AnyEvent = Annotated[
     Trip
     | Close
+    | ShortCircuit
+    | OpenPhase
+    | SinglePhaseLoad
     | LoadStep
     | TapChange
     | GrossError
@@ -23,8 +29,11 @@ AnyEvent = Annotated[
     | DeviceOutage
     | GpsLoss
     | GpsSpoof
+    | LeapSecond
     | RatioError
     | ReversedPolarity
+    | PhaseSwap
+    | Playback
     | WrongStatus
     | ParameterError
     | FalseZeroInjection

@@ -10,9 +10,10 @@ from pydantic import Field
 from devices.fleet import Fault
 from devices.grid import Ints
 from devices.timebase import SECOND
-from harness.events.event import Effect, Patterns
+from harness.events.event import Effect
 from harness.events.grid import GridEvent
 from harness.events.meters import MeterEvent
+from harness.scenario.section import Patterns
 from harness.user_code import Call, UserCodeFailed, describe_exception, name_of
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ class CustomGrid(GridEvent):
                 net[name].loc[values.index, column] = values
 
         upsets = self._schedule(rig, lambda: _guarded(self.call, begin), end).upsets
-        return Effect(upsets=upsets, misleads=self.misleads)
+        return Effect(upsets=upsets, misleading=self.span * self.misleads)
 
 
 def _guarded(call: Any, work: Callable[[], None]) -> None:

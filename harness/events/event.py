@@ -1,25 +1,17 @@
 """What every event is."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pydantic import Field
 
-from devices.grid import Ints
+from devices.grid import Bools, Ints
 from devices.timebase import NEVER, nanoseconds
-from harness.scenario.section import Name, Section, Span, Time, explained
+from harness.scenario.section import Name, Section, Span, Time
 
 if TYPE_CHECKING:
     from harness.rig import Rig
-
-Patterns = Annotated[
-    str | Annotated[list[str], Field(min_length=1)], explained("a name, a pattern with *, or a list of those")
-]
-
-
-def listed(patterns: str | list[str]) -> list[str]:
-    return [patterns] if isinstance(patterns, str) else patterns
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +21,10 @@ class Effect:
     corrupts: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # measurements, while the event lasts
     upsets: list[int] = field(default_factory=list)  # instants after which older readings no longer fit the grid
     harmless_ns: int = 0  # how long it takes to matter
-    misleads: bool = False  # the estimators' model is wrong while it lasts
+    misleading: list[tuple[int, int]] = field(default_factory=list)  # spans in which the estimators' model is wrong
+    lingers_ns: int = 0  # how long it still matters after its end
+    # Which of some measurements it really spoilt, given their numbers and stamps; by default all.
+    really: Callable[[Ints, Ints], Bools] | None = None
     culprits: list[str] = field(default_factory=list)  # what a right diagnosis would name
 
 
@@ -49,6 +44,10 @@ class Event(Section):
     @property
     def end_ns(self) -> int:
         return NEVER if self.for_s is None else self.start_ns + nanoseconds(self.for_s)
+
+    @property
+    def span(self) -> list[tuple[int, int]]:
+        return [(self.start_ns, self.end_ns)]
 
     @property
     def subject(self) -> str:

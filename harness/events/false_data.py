@@ -38,6 +38,8 @@ class FalseData(Event):
         return f"bus/{self.bus}"
 
     def arm(self, rig: "Rig") -> Effect:
+        if rig.layout.three_phase:
+            raise BadKey("bus", "false_data needs a balanced grid")
         with in_key("bus"):
             (bus,) = rig.buses([self.bus])
         position = rig.layout.bus_index.get_loc(bus)

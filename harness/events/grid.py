@@ -8,9 +8,9 @@ from pydantic import Field, model_validator
 
 from devices.timebase import NEVER, nanoseconds
 from estimators.network.model import breaker_column
-from harness.events.event import Effect, Event, Patterns, listed
+from harness.events.event import Effect, Event
 from harness.scenario.problems import BadKey, in_key
-from harness.scenario.section import Span
+from harness.scenario.section import Patterns, Span, listed
 from harness.truth import motion
 from harness.truth.layout import SWITCHABLE
 
@@ -24,6 +24,11 @@ class GridEvent(Event):
         if self.end_ns < NEVER:
             rig.alter_grid(self.end_ns, end, first=True)  # before another event starts at that instant
         return Effect(upsets=[time for time in (self.start_ns, self.end_ns) if time < NEVER])
+
+    def _switch(self, rig: "Rig", contact: int, closes: bool) -> Effect:
+        rig.switchings.plan_breaker(contact, self, closes, self.start_ns, self.end_ns)
+        write, net = rig.layout.write_contact, rig.truth.net
+        return self._schedule(rig, lambda: write(net, contact, closes), lambda: write(net, contact, not closes))
 
 
 class BreakerEvent(GridEvent):
@@ -43,10 +48,7 @@ class BreakerEvent(GridEvent):
 
 class Switching(BreakerEvent):
     def arm(self, rig: "Rig") -> Effect:
-        (_, contact), closed = self._breaker(rig), self.kind == "close"
-        rig.switchings.plan_breaker(contact, self, closed)
-        write, net = rig.layout.write_contact, rig.truth.net
-        return self._schedule(rig, lambda: write(net, contact, closed), lambda: write(net, contact, not closed))
+        return self._switch(rig, self._breaker(rig)[1], closes=self.kind == "close")
 
 
 class Trip(Switching):
@@ -68,17 +70,19 @@ class LoadStep(GridEvent):
     scale: Annotated[float, Field(ge=0, le=1000)]
     """The factor on P and Q."""
     element: Patterns | None = None
-    """Such as `load/5`, or a list; by default every load."""
+    """Such as `load/5` or `asymmetric_load/3`, or a list; by default every load."""
 
     @property
     def subject(self) -> str:
         return f"{', '.join(listed(self.element or 'all loads'))} times {self.scale:g}"
 
     def arm(self, rig: "Rig") -> Effect:
-        loads = rig.truth.net.load.index
+        tables, net = ("load", "asymmetric_load"), rig.truth.net
+        loads = [(table, index) for table in tables for index in net[table].index]
         with in_key("element"):
-            chosen = [rig.element(name, ["load"])[1] for name in listed(self.element)] if self.element else loads
-        step, steps = motion.LoadStep(np.unique(loads.get_indexer(chosen)), self.scale), rig.truth.load.steps
+            chosen = {rig.element(name, tables) for name in listed(self.element)} if self.element else set(loads)
+        step = motion.LoadStep(np.flatnonzero([load in chosen for load in loads]), self.scale)
+        steps = rig.truth.load.steps
         return self._schedule(rig, lambda: steps.append(step), lambda: steps.remove(step))
 
 

@@ -8,9 +8,10 @@ from pydantic import Field, model_validator
 from devices.clocks import Spoof
 from devices.fleet import Fault
 from devices.grid import Ints
-from devices.timebase import Spell
-from harness.events.event import Effect, Event, listed
+from devices.timebase import SECOND, Spell
+from harness.events.event import Effect, Event
 from harness.events.outages import DeviceEvent
+from harness.scenario.section import Patterns, listed
 
 if TYPE_CHECKING:
     from harness.rig import Rig
@@ -45,6 +46,36 @@ class GpsSpoof(DeviceEvent):
             numbers.append(group.numbers_of(members))
             names += [fleet.wiring.names[member] for member in members]
         return Effect(corrupts=np.concatenate(numbers), culprits=names)
+
+
+class LeapSecond(DeviceEvent):
+    """UTC gains or loses the whole second that starts at `at_s`, and the streams announce it. The PMUs that miss it
+    stamp their frames a second off from then on, or until `for_s` has passed, while their status stays good."""
+
+    kind: Literal["leap_second"]
+    device: Patterns | None = None  # type: ignore[assignment]
+    """Those that miss it, such as `pmu/5`; by default none."""
+    direction: Literal["insert", "delete"] = "insert"
+    """Every leap second so far was inserted."""
+
+    @model_validator(mode="after")
+    def _on_the_second(self) -> Self:
+        if self.at_s % 1:
+            raise ValueError("at_s must be a whole second")
+        return self
+
+    @property
+    def subject(self) -> str:
+        return f"missed by {', '.join(listed(self.device))}" if self.device else "every clock"
+
+    def arm(self, rig: "Rig") -> Effect:
+        inserts, numbers = self.direction == "insert", [np.zeros(0, np.int64)]
+        step_ns = self.start_ns + SECOND * inserts
+        rig.calendar.leaps.append((step_ns, inserts))
+        for group, fleet, members in self._pmus(rig) if self.device else ():
+            fleet.clocks.spoofs.append(Spoof(members, step_ns, self.end_ns, 1.0 if inserts else -1.0))
+            numbers.append(group.numbers_of(members))
+        return Effect(corrupts=np.concatenate(numbers), harmless_ns=step_ns - self.start_ns)
 
 
 class TransformerFault(Event):

@@ -9,7 +9,8 @@ from pydantic import Field, model_validator
 from devices.fleet import Fault, Fleet
 from devices.grid import Ints
 from devices.timebase import Spell
-from harness.events.event import Effect, Event, Patterns, listed
+from harness.events.event import Effect, Event
+from harness.scenario.section import Patterns, listed
 
 if TYPE_CHECKING:
     from harness.rig import Rig

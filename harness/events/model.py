@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
-import pandapower as pp
+import pandas as pd
 from pydantic import Field
 
-from estimators.network.model import IMPEDANCE_COLUMNS
+from devices.grid import Ints
+from estimators.network.sequence_data import PHASES
 from harness.control.topology import ParameterFault
 from harness.events.event import Effect, Event
 from harness.events.grid import BreakerEvent, GridEvent
@@ -51,15 +52,12 @@ class ParameterError(Event):
 
     def arm(self, rig: "Rig") -> Effect:
         with in_key("element"):
-            table, element = rig.element(self.element, IMPEDANCE_COLUMNS)
+            table, element = rig.element(self.element, rig.network.impedance_columns)
         rig.parameter_faults.append(ParameterFault(table, element, 1 + self.percent / 100, self.start_ns, self.end_ns))
-        return Effect(culprits=[f"{table}/{element}"], misleads=True)
+        return Effect(culprits=[f"{table}/{element}"], misleading=self.span)
 
 
-class FalseZeroInjection(GridEvent):
-    """A load that no model or meter knows of appears at a passive bus."""
-
-    kind: Literal["false_zero_injection"]
+class AddedLoad(GridEvent):
     bus: Bus
     """By index or name."""
     p_mw: _Power
@@ -74,18 +72,47 @@ class FalseZeroInjection(GridEvent):
     def size_at(self, time_s: float) -> float:
         return float(np.hypot(self.p_mw, self.q_mvar))
 
-    def arm(self, rig: "Rig") -> Effect:
+    def _rows(self, rig: "Rig") -> Ints:
         with in_key("bus"):
             (bus,) = rig.buses([self.bus])
-        network, net, added = rig.network, rig.truth.net, []
-        node = network.bus_node[network.bus_index.get_loc(bus)]
-        if node < 0 or rig.layout.has_injection[network.bus_node == node].any():
-            raise BadKey("bus", f"bus {bus} is dead or has a load or generator, so it is no zero injection")
+        return np.flatnonzero(rig.network.bus_station == bus)
 
-        def connect() -> None:  # as a kind of load that has no breaker for an RTU to report
-            added.append(pp.create_asymmetric_load(net, bus, p_a_mw=self.p_mw, q_a_mvar=self.q_mvar))
+    def _is_passive(self, rig: "Rig", rows: Ints) -> bool:
+        node = rig.network.bus_node
+        return bool((node[rows] >= 0).all() and not rig.layout.has_injection[np.isin(node, node[rows])].any())
+
+    def _connect(self, rig: "Rig", rows: Ints) -> Effect:
+        """As a kind of load that has no breaker for an RTU to report, shared evenly between those phases."""
+        network, net, added = rig.network, rig.truth.net, []
+        shares = np.isin(np.arange(3), np.maximum(rig.layout.phase[rows], 0)) / len(rows)
+        load = {"bus": network.bus_station[rows[0]], "scaling": 1.0, "in_service": True, "type": "wye"}
+        for phase, share in zip(PHASES, shares, strict=True):
+            load |= {f"p_{phase}_mw": share * self.p_mw, f"q_{phase}_mvar": share * self.q_mvar}
+
+        def connect() -> None:
+            table = net.asymmetric_load
+            added.append(int(table.index.max()) + 1 if len(table) else 0)
+            net.asymmetric_load = pd.concat([table] * bool(len(table)) + [pd.DataFrame(load, added)]).reindex(
+                columns=table.columns
+            )
 
         effect = self._schedule(rig, connect, lambda: net.asymmetric_load.drop(added, inplace=True))
-        return Effect(
-            upsets=effect.upsets, culprits=[f"bus/{network.bus_index[network.node_bus[node]]}"], misleads=True
-        )
+        if not self._is_passive(rig, rows):
+            return effect
+        culprits = [f"bus/{bus}" for bus in network.bus_index[network.node_bus[network.bus_node[rows]]]]
+        return Effect(upsets=effect.upsets, culprits=culprits, misleading=self.span)
+
+
+class FalseZeroInjection(AddedLoad):
+    """A load that no model or meter knows of appears at a passive bus."""
+
+    kind: Literal["false_zero_injection"]
+
+    def arm(self, rig: "Rig") -> Effect:
+        if not self._is_passive(rig, rows := self._rows(rig)):
+            raise BadKey(
+                "bus",
+                f"bus {rig.network.bus_station[rows[0]]} is dead or has a load or generator, "
+                "so it is no zero injection",
+            )
+        return self._connect(rig, rows)

@@ -11,10 +11,12 @@ from devices.grid import Ints
 from devices.pmu import PmuFleet
 from devices.timebase import Spell, nanoseconds
 from harness import limits
-from harness.events.event import Effect, Event, Patterns, listed
+from harness.events.event import Effect, Event
 from harness.files.elements import suggestion
 from harness.metering import Group
 from harness.scenario.problems import BadKey
+from harness.scenario.section import Patterns, Time, listed
+from harness.wire.stand_in import StreamedFleet
 
 if TYPE_CHECKING:
     from harness.rig import Rig
@@ -45,7 +47,9 @@ class LinkOutage(Event):
         if self.device is not None:
             found = rig.metering.devices(listed(self.device))
         else:
-            found = [(group, np.arange(len(group.buses))) for group in rig.metering.groups if group.link == self.link]
+            found = [
+                (group, np.arange(len(group.stations))) for group in rig.metering.groups if group.link == self.link
+            ]
         if not found:
             used = [group.link for group in rig.metering.groups if group.link]
             raise BadKey("link", f"no device uses a link {self.link!r}{suggestion(self.link or '', used)}")
@@ -66,6 +70,8 @@ class DeviceEvent(Event):
         for group, members in rig.metering.devices(listed(self.device)):
             if not isinstance(group.fleet, PmuFleet):
                 raise BadKey("device", f"{group.fleet.wiring.names[members[0]]} has no GPS clock; name PMUs")
+            if isinstance(group.fleet, StreamedFleet):
+                raise BadKey("device", f"{group.fleet.wiring.names[members[0]]} is a stream, and has its own clock")
             yield group, group.fleet, members
 
 
@@ -86,14 +92,20 @@ class GpsLoss(DeviceEvent):
     kind: Literal["gps_loss"]
     drift_ppm: Annotated[float, Field(ge=-1e4, le=1e4)] | None = None
     """Microseconds gained each second, in place of the oscillator's own drift."""
+    relock_s: Time = 2
+    """Once the signal is back, how long the clock takes to slew back and report lock."""
 
     def arm(self, rig: "Rig") -> Effect:
         offset, numbers = None if self.drift_ppm is None else self.drift_ppm * 1e-6, []
         fastest = 0.0
         for group, fleet, members in self._pmus(rig):
-            fleet.clocks.holdovers.append(Holdover(members, self.start_ns, self.end_ns, offset))
+            fleet.clocks.holdovers.append(
+                Holdover(members, self.start_ns, self.end_ns, offset, nanoseconds(self.relock_s))
+            )
             fastest = max(fastest, abs(fleet.clocks.offset[members]).max() if offset is None else abs(offset))
             fleet.clocks.holdovers.sort(key=lambda holdover: holdover.start_ns)
             numbers.append(group.numbers_of(members))
         harmless_s = min(_HARMLESS_ERROR_S / max(fastest, 1e-30), limits.DURATION_S)
-        return Effect(corrupts=np.concatenate(numbers), harmless_ns=nanoseconds(harmless_s))
+        return Effect(
+            corrupts=np.concatenate(numbers), harmless_ns=nanoseconds(harmless_s), lingers_ns=nanoseconds(self.relock_s)
+        )

@@ -1,39 +1,54 @@
 """Plays all breaker and tap events through before the run, to find those that cannot happen."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from devices.grid import Floats
+from devices.timebase import NEVER
 from harness.events.event import Event
 
 if TYPE_CHECKING:
     from harness.events.grid import TapChange
 
 
+class _Move(NamedTuple):
+    time_ns: int
+    starts: bool  # otherwise it undoes an earlier move
+    event: Event
+    contact: int
+    closes: bool = False
+    tap_range: tuple[float, float] | None = None
+
+
 class Switchings:
     def __init__(self) -> None:
-        self._breakers: dict[int, tuple[int, bool]] = {}  # by the event's id
-        self._taps: dict[int, tuple[int, TapChange, float, float]] = {}
+        self._moves: list[_Move] = []
 
-    def plan_breaker(self, contact: int, event: Event, closed: bool) -> None:
-        self._breakers[id(event)] = (contact, closed)
+    @property
+    def breakers(self) -> list[int]:
+        return [move.contact for move in self._moves if move.tap_range is None]
+
+    def plan_breaker(self, contact: int, event: Event, closes: bool, start_ns: int, end_ns: int) -> None:
+        self._moves += [_Move(start_ns, True, event, contact, closes), _Move(end_ns, False, event, contact, not closes)]
 
     def plan_tap(self, contact: int, event: "TapChange", lowest: float, highest: float) -> None:
-        self._taps[id(event)] = (contact, event, float(lowest), float(highest))
+        for time_ns, starts in ((event.start_ns, True), (event.end_ns, False)):
+            self._moves.append(_Move(time_ns, starts, event, contact, tap_range=(float(lowest), float(highest))))
 
     def impossible(self, events: list[Event], state: Floats) -> Iterator[tuple[int, str]]:
         """Each such event's number, and why. At one instant, what ends comes before what starts."""
-        moves = [(event.start_ns, True, number) for number, event in enumerate(events)]
-        moves += [(event.end_ns, False, number) for number, event in enumerate(events) if event.for_s]
-        moved: dict[int, float] = {}
-        for _, starts, number in sorted(moves):
-            if breaker := self._breakers.get(id(events[number])):
-                contact, closed = breaker
-                if starts and state[contact] == closed:
-                    yield number, f"it is already {'closed' if closed else 'open'} at that time"
-                state[contact] = closed == starts
-            elif tap := self._taps.get(id(events[number])):
-                contact, event, lowest, highest = tap
-                state[contact] += moved.setdefault(number, event.steps_from(state[contact])) * (1 if starts else -1)
-                if starts and (state[contact] < lowest or state[contact] > highest):
-                    yield number, f"that moves its tap to {state[contact]:g}, outside {lowest:g} to {highest:g}"
+        numbers, moved = {id(event): number for number, event in enumerate(events)}, {}
+        for time_ns, starts, event, contact, closes, tap_range in sorted(self._moves, key=lambda move: move[:2]):
+            number = numbers[id(event)]
+            if time_ns >= NEVER:
+                break
+            if tap_range is None:
+                if starts and state[contact] == closes:
+                    yield number, f"it is already {'closed' if closes else 'open'} at that time"
+                state[contact] = closes
+                continue
+            if starts:
+                moved[number] = event.steps_from(state[contact])  # type: ignore[attr-defined]
+            state[contact] += moved[number] * (1 if starts else -1)
+            if starts and (state[contact] < tap_range[0] or state[contact] > tap_range[1]):
+                yield number, f"that moves its tap to {state[contact]:g}, outside {tap_range[0]:g} to {tap_range[1]:g}"

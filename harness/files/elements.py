@@ -3,8 +3,10 @@
 import difflib
 from typing import Any
 
+from estimators.network.model import Label
+from estimators.network.opendss.feeder import is_feeder
+from estimators.text import other_readings
 from harness.files.cells import as_text
-from harness.files.text import other_readings
 
 
 class NoSuchElement(LookupError):
@@ -16,11 +18,18 @@ class ElementFinder:
         self._net = net
         self._names: dict[str, dict[str, list[int]]] = {}
 
-    def index(self, table: str, written: str, by_name: bool = False) -> int:
+    def index(self, table: str, written: str, by_name: bool = False) -> Label:
         """A whole number is an index, unless `by_name`; anything else is a name, in any case if that is unique."""
         if table not in self._net or not hasattr(self._net[table], "index") or table.startswith(("_", "res_")):
             raise NoSuchElement(f"a grid has no table {table!r}")
         elements = self._net[table]
+        if is_feeder(self._net):  # OpenDSS knows only names, and many are numbers
+            if (label := written.lower()) not in elements.index:
+                hint = "; it has a switch of that name" * (label in self._net.switch.index) or suggestion(
+                    label, elements.index
+                )
+                raise NoSuchElement(f"the grid has no {table} named {written[:80]!r}{hint}")
+            return label
         digits = written.removesuffix(".0").removesuffix(",0")
         if digits.isascii() and digits.isdigit() and len(digits) < 19 and not by_name:
             if int(digits) in elements.index:

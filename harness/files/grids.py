@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from estimators import InvalidInput
+from estimators.network.opendss.feeder import read_feeder
 from harness.files.elements import suggestion
 
-_SUFFIXES = (".json", ".xlsx", ".m", ".mat")
+_SUFFIXES = (".json", ".xlsx", ".m", ".mat", ".dss")
 _PICKLES = (".p", ".pkl", ".pickle")
 
 
@@ -53,7 +54,13 @@ def load_grid(name: str, folder: Path = Path()) -> Any:
             raise InvalidInput(f"{path}: a grid file ends in {', '.join(_SUFFIXES)}")
         from harness.files import matpower, pandapower_files
 
-        readers = (pandapower_files.read_json, pandapower_files.read_excel, matpower.read_m, matpower.read_mat)
+        readers = (
+            pandapower_files.read_json,
+            pandapower_files.read_excel,
+            matpower.read_m,
+            matpower.read_mat,
+            read_feeder,
+        )
         try:
             return readers[_SUFFIXES.index(suffix)](path)
         except InvalidInput:

@@ -9,14 +9,14 @@ import pandas as pd
 from estimators import InvalidInput
 from estimators.errors import some
 from estimators.measurements.table import COMPLEX_TYPES, ELEMENT_TYPES, MEASUREMENT_TYPES, VOLTAGE_TYPES
-from estimators.network.model import BRANCH_SIDES
+from estimators.network.model import BRANCH_SIDES, Label
 from harness.files.elements import ElementFinder, NoSuchElement, suggestion
 from harness.files.tables import Table, key, read_table
 
 _ALIASES = {
     **dict.fromkeys(("meas_type", "type"), "measurement_type"),
     **dict.fromkeys(("std_dev", "std", "sigma", "standard_deviation"), "std_dev"),
-    **{name: name for name in ("element", "element_name", "std_dev_across")},
+    **{name: name for name in ("element", "element_name", "phase", "std_dev_across")},
 }
 _LABELS = ("name", "device", "link")
 
@@ -36,6 +36,8 @@ def read_measurements(path: Path, net: Any, with_values: bool = True, encoding: 
         }
     )
     frame["element"], frame["side"] = _places(table, frame, net)
+    if "phase" in table and table.words("phase").any():
+        frame["phase"] = table.phases("phase")
     for column in ("value", "std_dev", "std_dev_across"):
         if column in table:
             frame[column] = table.numbers(column, allow_complex=column == "value")
@@ -75,12 +77,12 @@ def _choice(table: Table, column: str, choices: tuple[str, ...]) -> pd.Series:
     return words
 
 
-def _places(table: Table, frame: pd.DataFrame, net: Any) -> tuple[list[int], list[str | None]]:
+def _places(table: Table, frame: pd.DataFrame, net: Any) -> tuple[list[Label], list[str | None]]:
     finder, blank = ElementFinder(net), pd.Series("", frame.index)
     written, named, sides = (
         table.words(column) if column in table else blank for column in ("element", "element_name", "side")
     )
-    elements: list[int] = []
+    elements: list[Label] = []
     found_sides: list[str | None] = []
     for line, kind, element, name, side in zip(frame.index, frame.element_type, written, named, sides, strict=True):
         try:
@@ -91,7 +93,7 @@ def _places(table: Table, frame: pd.DataFrame, net: Any) -> tuple[list[int], lis
         if not own and side[:1].isdigit():
             table.fail(line, "side", f"a {kind} has no side; has a decimal comma pushed {side!r} into this column?")
         if own and side.lower() not in own:
-            buses = {int(net[kind].at[elements[-1], column]): label for label, column in own.items()}
+            buses = {net[kind].at[elements[-1], column]: label for label, column in own.items()}
             try:
                 side = buses[finder.index("bus", side)]
             except LookupError:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from estimators import InvalidInput
+from estimators.text import FileWarning
 from harness.files.cells import as_text
 from harness.files.elements import NoSuchElement, suggestion
 from harness.files.tables import key
-from harness.files.text import FileWarning
 from harness.files.times import TIME_COLUMNS, read_timed_table
 
 PROFILE_TABLES = ("load", "sgen", "gen")
@@ -52,17 +52,17 @@ def read_profile(path: Path, net: Any) -> pd.DataFrame:
     )
 
 
-def _element(header: str, net: Any) -> tuple[str, int]:
+def _element(header: str, net: Any) -> tuple[str, Any]:
     table, _, written = header.replace("_/", "/").replace("/_", "/").partition("/")
     if table not in PROFILE_TABLES or not written:
         raise NoSuchElement(
             f"a column is scale, or an element such as load/5, sgen/2 or gen/0{suggestion(header, ['scale'])}"
         )
     elements = net[table]
-    if written.isascii() and written.isdigit():
+    if written.isascii() and written.isdigit() and elements.index.dtype != object:
         found = [int(written)] if len(written) < 19 and int(written) in elements.index else []
     else:
-        found = [int(index) for index, name in elements.name.items() if key(as_text(name)) == written]
+        found = [index for index, name in elements.name.items() if key(as_text(name)) == written]
     if len(found) != 1:
         raise NoSuchElement(f"the grid has {'several of' if found else 'no'} {table} {written}")
     return table, found[0]

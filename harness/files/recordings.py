@@ -11,9 +11,9 @@ import pandas as pd
 from devices.grid import Complexes, Floats
 from estimators import InvalidInput, analyse_signal, positive_sequence
 from estimators.errors import some
+from estimators.text import FileWarning
 from harness import limits
 from harness.files.tables import Table
-from harness.files.text import FileWarning
 from harness.files.times import read_timed_table
 
 _PARTS = {

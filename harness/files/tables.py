@@ -16,9 +16,9 @@ import pandas as pd
 
 from estimators import InvalidInput
 from estimators.errors import some
+from estimators.text import decode, read_bytes
 from harness import limits
 from harness.files import cells
-from harness.files.text import decode, read_bytes
 
 _SEPARATORS = ",;\t|"
 _MOST_TITLE_ROWS = 50
@@ -51,6 +51,14 @@ class Table:
 
     def words(self, column: str) -> pd.Series:
         return self.frame[column].map(cells.as_text)
+
+    def phases(self, column: str) -> pd.Series:
+        """a, b or c, also from 1 or L1; "" where empty."""
+        written = self.words(column)
+        phases = written.str.lower().str.removeprefix("l").replace({"1": "a", "2": "b", "3": "c"})
+        if (wrong := ~phases.isin(["a", "b", "c"]) & (written != "")).any():
+            self.fail(wrong.idxmax(), column, f"{written[wrong.idxmax()][:20]!r} is not a, b or c")
+        return phases
 
     def numbers(self, column: str, allow_complex: bool = False) -> pd.Series:
         """NaN where empty."""

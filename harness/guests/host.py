@@ -120,6 +120,8 @@ def _voltages(given: Any, buses: pd.Index) -> Complexes:
             raise InvalidInput(f"a table without vm_pu and va_degree; it has {some(given.columns)}")
         given = given.vm_pu * np.exp(1j * np.radians(given.va_degree.astype(float)))
     if isinstance(given, pd.Series):
+        if given.index.nlevels == 2:  # by bus and phase
+            given = given.set_axis([f"{bus}/{phase}" for bus, phase in given.index])
         if len(strays := given.index.difference(buses)):
             raise InvalidInput(f"voltages of buses that the grid does not have: {some(strays, 3)}")
         given = given.reindex(buses)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators import Network
+from estimators import InvalidInput, Network
 
 _POLAR = {"v_phasor": ("v", "va"), "i_phasor": ("i", "ia")}
 
@@ -24,6 +24,8 @@ class Snapshot:
 
     def to_pandapower(self) -> Any:
         """A new copy of `net` whose `measurement` table follows the conventions of pandapower's estimator."""
+        if self.network.phases:
+            raise InvalidInput("pandapower's estimator has no phases; use the snapshot's network and measurements")
         net, table = copy.deepcopy(self.net), self._without_shunts()
         phasors = table[table.measurement_type.isin(_POLAR)]
         size, values = abs(phasors.value), phasors.value.to_numpy()

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from devices.grid import Ints
+from devices.pmu import PmuFleet
 from devices.timebase import SECOND
 from estimators import Estimate
 from estimators.bad_data.findings import Diagnosis
@@ -23,12 +24,18 @@ class Attribution:
 
     def __init__(self, task: Task, rig: "Rig", estimated_taps: list[int]) -> None:
         self._rig, self._estimated_taps = rig, estimated_taps
-        self._upsets = [time for effect in rig.effects.values() for time in effect.upsets]
+        sizes = [len(group.table) for group in task.groups]
+        self._blur_ns = np.repeat([group.fleet.blur_ns for group in task.groups], sizes)
+        self._widest_blur_ns, self._numbers = int(self._blur_ns.max()), task.numbers
+        # A phasor describes its whole window, so it spans a change in the grid that lies on either side of its stamp.
+        filters = [group.fleet.filter for group in task.groups if isinstance(group.fleet, PmuFleet)]
+        self._window_ns = max((own.delay_ns for own in filters), default=0)
+        self._misleading = [span for effect in rig.effects.values() for span in effect.misleading]
         self._events = [
             (
                 number,
                 event.start_ns + rig.effects[number].harmless_ns,
-                event.end_ns,
+                event.end_ns + rig.effects[number].lingers_ns,
                 rig.effects[number],
                 np.flatnonzero(np.isin(task.numbers, rig.effects[number].corrupts)),
             )
@@ -99,16 +106,17 @@ class Attribution:
 
     def _spoilt(self, attempt: Attempt) -> dict[int, Ints]:
         """By event: the readings in the snapshot that were taken while it lasted."""
-        spoilt = {}
-        for number, start, end, _, members in self._events:
-            if len(members) and start <= attempt.time_ns and attempt.oldest_ns < end:
-                sampled = attempt.sampled_ns[members]
-                if len(
-                    own := members[
-                        (sampled >= start) & (sampled < end) & ~np.isnan(attempt.measurements.values[members])
-                    ]
-                ):
-                    spoilt[number] = own
+        spoilt, widest = {}, self._widest_blur_ns
+        for number, start, end, effect, members in self._events:
+            if len(members) and start - widest <= attempt.time_ns and attempt.oldest_ns < end + widest:
+                sampled, blur = attempt.sampled_ns[members], self._blur_ns[members]
+                own = (
+                    (sampled >= start - blur) & (sampled < end + blur) & ~np.isnan(attempt.measurements.values[members])
+                )
+                if effect.really and own.any():
+                    own[own] = effect.really(self._numbers[members[own]], sampled[own])
+                if own.any():
+                    spoilt[number] = members[own]
         return spoilt
 
     def _upset(self, attempt: Attempt) -> bool:
@@ -117,13 +125,11 @@ class Attribution:
         if wrong.any():  # a load that the model has and the grid has not is just an injection that happens to be zero
             wrong &= self._rig.layout.shapes_network | (attempt.epoch.contacts == 0)
             wrong[self._estimated_taps] = False
+        earliest, latest = attempt.oldest_ns - self._window_ns, attempt.stamp_ns + self._window_ns
         return (
             bool(wrong.any())
-            or any(attempt.oldest_ns < time <= attempt.stamp_ns for time in self._upsets)
-            or any(
-                effect.misleads and start <= attempt.time_ns and attempt.oldest_ns < end
-                for _, start, end, effect, _ in self._events
-            )
+            or any(earliest < time <= latest for time in self._rig.upsets)
+            or any(start <= attempt.time_ns and attempt.oldest_ns < end for start, end in self._misleading)
         )
 
     def _flags(self, estimate: Estimate, spoilt: dict[int, Ints]) -> list[Row]:

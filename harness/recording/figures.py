@@ -14,7 +14,8 @@ def estimator_figures(task: Task, recording: Recording) -> dict[str, Any]:
     made, errors = due[due.outcome.isin(MADE)], due.error_pu.dropna()
     gaps, disturbed = due.detail[~due.outcome.isin(["complete", "restored"])], made[made.disturbed]
     return {
-        "method": task.section.method if task.section.call is None else name_of(task.section.call),
+        "method": task.section.stream
+        or (task.section.method if task.section.call is None else name_of(task.section.call)),
         "bad_data": task.section.bad_data,
         "due": len(due),
         "made": len(made),

@@ -1,6 +1,7 @@
 """A run's folder. It is built out of sight and then moved into place, so an earlier result is whole until then."""
 
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -68,6 +69,7 @@ def staged(target: Path) -> Iterator[Path]:
             with file.open("rb+") as opened:
                 os.fsync(opened.fileno())
         check_target(target)
+        _move_namesakes_aside(staging, target)
         _retire(earlier, target)
         if target.exists():
             target.rename(earlier)
@@ -77,11 +79,25 @@ def staged(target: Path) -> Iterator[Path]:
         shutil.rmtree(holder, ignore_errors=True)
 
 
+def _files_of(folder: Path) -> set[str]:
+    further = json.loads((folder / SUMMARY).read_bytes()).get("files", ()) if is_run_folder(folder) else ()
+    return _OURS | set(map(str, further))
+
+
+def _move_namesakes_aside(staging: Path, target: Path) -> None:
+    """A file of the owner's that has the name of one of the new result's moves aside."""
+    for name in {file.name for file in staging.iterdir()} - _files_of(target) if is_run_folder(target) else ():
+        if os.path.lexists(target / name):
+            free = (target / f"kept-{number}-{name}" for number in itertools.count(1))
+            (target / name).rename(next(own for own in free if not os.path.lexists(own)))
+
+
 def _retire(earlier: Path, target: Path) -> None:
     """Remove an earlier result. What its owner put into its folder moves on to the new one."""
     if earlier.is_dir() and not earlier.is_symlink():
+        ours = _files_of(earlier)
         for entry in sorted(earlier.iterdir(), key=lambda entry: entry.name == SUMMARY):
-            if entry.name in _OURS and not entry.is_dir():
+            if entry.name in ours and not entry.is_dir():
                 entry.unlink()
             elif not (target / entry.name).exists():
                 entry.rename(target / entry.name)

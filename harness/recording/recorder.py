@@ -11,14 +11,17 @@ import pandas as pd
 
 from devices.grid import Complexes, Ints
 from devices.timebase import NEVER, SECOND, nanoseconds
-from estimators import Estimate, InvalidInput, NotConverged, Unobservable
+from estimators import Estimate, InvalidInput, Network, NotConverged, Unobservable
 from estimators.errors import some
+from estimators.network.opendss.feeder import is_feeder
 from estimators.observability.analysis import Observability
 from estimators.observability.coverage import Coverage
 from estimators.observability.spread import pseudo_measured_nodes
+from estimators.results.grid_tables import unbalance_percent
 from harness.control.task import Attempt, Task
 from harness.guests.host import GuestEstimate, GuestFailed
 from harness.recording.attribution import Attribution
+from harness.recording.exchanges import Exchanges
 from harness.recording.tables import SCHEMAS, TableWriter
 from harness.report.drawing import branch_table, bus_positions
 
@@ -53,11 +56,14 @@ class Recorder:
         self._views = 0
 
     def __enter__(self) -> Self:
+        rig = self._rig
         with ExitStack() as stack:
             self._tables = {}
             for name in SCHEMAS:
-                self._tables[name] = TableWriter(self._folder, name)
+                self._tables[name] = TableWriter(self._folder, name, is_feeder(rig.truth.net), rig.layout.three_phase)
                 stack.callback(self._tables[name].close)
+            rig.extras.start(self._folder, self._tables, stack)
+            self._exchanges = Exchanges(rig, self._tables["exchanges"]) if rig.composition.boundaries else None
             self._closing = stack.pop_all()
         return self
 
@@ -93,7 +99,12 @@ class Recorder:
 
     def finish(self) -> None:
         """The tables that describe the run as a whole."""
-        rig, labels = self._rig, self._rig.layout.bus_index
+        rig, labels = self._rig, self._rig.layout.stations
+        self._tables["incidents"].add_rows(
+            {"time_s": time_ns / SECOND, "kind": kind, "detail": detail}
+            for time_ns, kind, detail in sorted(rig.truth.incidents)
+            if time_ns <= rig.env.now
+        )
         self._tables["events"].add_rows(
             {"name": event.name, "kind": event.kind, "at_s": event.at_s, "subject": event.subject}
             | ({"until_s": event.end_ns / SECOND} if event.end_ns < NEVER else {})
@@ -103,9 +114,9 @@ class Recorder:
         concentrator = rig.centre.concentrator
         counts = {group: (concentrator.late[n], concentrator.missing[n]) for n, group in enumerate(rig.metering.pmus)}
         for group in rig.metering.groups:
-            fleet, (late, missing) = group.fleet, counts.get(group, (None, None))
-            columns = {"device": fleet.wiring.names, "bus": labels[group.buses], "link": group.link}
-            columns["measurements"] = np.bincount(fleet.measurement_device, minlength=len(group.buses))
+            fleet, (late, missing) = group.fleet, counts.get(group, np.full((2, len(group.stations)), np.nan))
+            columns = {"device": fleet.wiring.names, "bus": labels[group.stations], "link": group.link}
+            columns["measurements"] = np.bincount(fleet.measurement_device, minlength=len(group.stations))
             self._tables["devices"].add_frame(
                 pd.DataFrame(
                     columns | {"sent": fleet.links.sent, "lost": fleet.links.lost, "late": late, "missing": missing}
@@ -120,7 +131,8 @@ class Recorder:
                 "largest_error_pu": tally.largest_error,
                 "unobserved_share": tally.unobserved / max(tally.due, 1),
             }
-            self._tables["buses"].add_frame(places.assign(estimator=name, **columns))
+            worst_phase = pd.DataFrame(columns).groupby(rig.layout.station).max().reindex(places.index)
+            self._tables["buses"].add_frame(places.assign(estimator=name).join(worst_phase))
 
     def _record_estimate(self, task: Task, attempt: Attempt, estimate: Estimate, row: dict[str, Any]) -> None:
         tally, coverage, test = self._tallies[task.name], estimate._solution.coverage, estimate.detection
@@ -132,7 +144,9 @@ class Recorder:
         }
 
         truth = _in_frame_of(estimate, self._rig.truth.voltages(attempt.stamp_ns))
-        left_out = self._compare(task, attempt, estimate.voltage, truth, row, lambda: estimate._voltage_columns)
+        left_out = self._compare(
+            task, attempt, estimate._network, estimate.voltage, truth, row, lambda: estimate._voltage_columns
+        )
         misjudged = left_out[estimate._network.bus_node[left_out] < 0]
         views = self._known_views.setdefault(coverage, {})
         if (key := misjudged.tobytes()) not in views:
@@ -158,9 +172,15 @@ class Recorder:
             status = np.select(
                 [~np.isnan(voltage), estimate.network.bus_node < 0], ["measured", "dead"], "unobservable"
             )
-            return polar | {"vm_std_pu": np.nan, "va_std_degree": np.nan, "status": status}
+            return (
+                polar
+                | dict.fromkeys(("vm_std_pu", "va_std_degree"), np.full(len(voltage), np.nan))
+                | {"status": status.astype(object)}
+            )
 
-        dark = self._rig.layout.bus_index[self._compare(task, attempt, voltage, truth, row, columns)].tolist()
+        dark = self._rig.layout.bus_index[
+            self._compare(task, attempt, estimate.network, voltage, truth, row, columns)
+        ].tolist()
         if tally.last_guest_view[0] != dark:
             tally.last_guest_view = dark, self._add_view(dark, [], [], None)
         row |= {
@@ -175,6 +195,7 @@ class Recorder:
         self,
         task: Task,
         attempt: Attempt,
+        network: Network,
         voltage: Complexes,
         truth: Complexes,
         row: dict[str, Any],
@@ -192,14 +213,23 @@ class Recorder:
             row |= {"error_pu": error[worst], "worst_bus": labels[worst], "mean_error_pu": own.sum() / len(own)}
             tally.largest_error[compared] = np.fmax(tally.largest_error[compared], own)
 
+        if network.phases:
+            row |= _unbalance(network, voltage, truth)
+        if self._exchanges:
+            self._exchanges.add(task.name, row["time_s"], attempt.stamp_ns, network, voltage)
+
         if (every_s := self._rig.scenario.record.voltages_every_s) and attempt.time_ns >= tally.next_voltages_ns:
             tally.next_voltages_ns = (attempt.time_ns // nanoseconds(every_s) + 1) * nanoseconds(every_s)
-            truth, where = (
-                np.where(live, truth, np.nan),
-                {"estimator": task.name, "time_s": row["time_s"], "bus": labels},
+            truth, count = np.where(live, truth, np.nan), len(truth)
+            self._tables["voltages"].add_columns(
+                estimator=np.full(count, task.name, object),
+                time_s=np.full(count, row["time_s"]),
+                bus=network.bus_station.to_numpy(),
+                phase=network.phases.phase.astype(object) if network.phases else np.full(count, None),
+                true_vm_pu=abs(truth),
+                true_va_degree=np.angle(truth, deg=True),
+                **voltage_columns(),
             )
-            true = {"true_vm_pu": abs(truth), "true_va_degree": np.angle(truth, deg=True)}
-            self._tables["voltages"].add_frame(pd.DataFrame(where | voltage_columns() | true))
         return left_out
 
     def _view_of(self, task: Task, estimate: Estimate, taken_for_dead: Ints) -> tuple[int, str, str]:
@@ -243,6 +273,17 @@ class Recorder:
         self._tables["observability"].add(row, 1 + self._rig.layout.buses // 100)
         self._views += 1
         return self._views - 1
+
+
+def _unbalance(network: Network, voltage: Complexes, truth: Complexes) -> dict[str, Any]:
+    assert network.phases is not None
+    buses = network.phases.complete[0]
+    row: dict[str, Any] = {}
+    estimated, true = (unbalance_percent(network, own)[1] for own in (voltage, np.where(truth == 0, np.nan, truth)))
+    for name, percent in (("unbalance", estimated), ("unbalance_error", abs(estimated - true))):
+        if not np.isnan(percent).all():
+            row |= {f"{name}_percent": np.nanmax(percent), f"{name}_bus": str(buses[np.nanargmax(percent)])}
+    return row
 
 
 def _in_frame_of(estimate: Estimate, truth: Complexes) -> Complexes:

@@ -14,7 +14,8 @@ from harness.recording.tables import FORMAT, Recording
 
 class Result(Recording):
     """The verdict, the checks, and the run's tables as DataFrames: `estimates`, `flags`, `diagnoses`,
-    `observability`, `voltages`, `taps`, `events`, `devices`, `buses` and `branches`."""
+    `observability`, `voltages`, `taps`, `events`, `devices`, `buses`, `branches`, `phasors`, `machines`, `incidents`
+    and `exchanges`."""
 
     def __init__(self, folder: Path, summary: dict[str, Any]) -> None:
         super().__init__(folder)
@@ -29,7 +30,11 @@ class Result(Recording):
     @property
     def failures(self) -> list[str]:
         """Why it did not pass."""
-        failed = [f"{check.name} ({check.estimator}): {check.message}" for check in self.checks if not check.passed]
+        failed = [
+            f"{check.name}{f' ({check.estimator})' * bool(check.estimator)}: {check.message}"
+            for check in self.checks
+            if not check.passed
+        ]
         return self.summary["problems"] + failed
 
     @property

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,18 +12,20 @@ import pyarrow.parquet as pq
 from estimators import InvalidInput
 
 FORMAT = 1
-# The outcomes that gave voltages, and those of a faulty guest. The others: unobservable, not_converged, invalid.
+# The outcomes that gave voltages, and those of a faulty guest. The others: unobservable, not_converged, invalid and
+# no_answer.
 MADE, BROKEN = ("complete", "restored", "partial"), ("raised", "nonsense", "timed_out")
 _ROWS_IN_MEMORY = 20_000
 
 _TYPES = {"s": pa.string(), "f": pa.float64(), "i": pa.int64(), "b": pa.bool_()}
 
 
-def _schema(columns: str) -> pa.Schema:
-    """From "name:type ...", a type being string, float, int or bool, with a * for each level of list."""
+def _schema(columns: str, labels: dict[str, str]) -> pa.Schema:
+    """From "name:type ...", a type being string, float, int or bool, with a * for each level of list. `labels` say
+    which of those the types l (a bus) and n (a bus, or one phase of it) are."""
     fields = []
     for name, code in (column.split(":") for column in columns.split()):
-        kind = _TYPES[code[0]]
+        kind = _TYPES[labels.get(code[0], code[0])]
         for _ in code[1:]:
             kind = pa.list_(kind)
         fields.append((name, kind))
@@ -30,38 +33,40 @@ def _schema(columns: str) -> pa.Schema:
 
 
 SCHEMAS = {
-    "estimates": _schema(
-        "estimator:s time_s:f stamp_s:f outcome:s detail:s view:i missing:i set_aside:i used:i rejected:i "
-        "bad:i disturbed:b "
-        "error_pu:f worst_bus:i mean_error_pu:f uncovered:i iterations:i objective:f objective_limit:f "
-        "degrees_of_freedom:i largest_residual:f residual_limit:f consistent:b excused:b alarm:b false_alarm:b "
-        "spoilt:i caught:i suspected_sound:i re_estimations:i"
-    ),
-    "flags": _schema("estimator:s time_s:f measurement:s status:s normalised_residual:f events:i*"),
-    "diagnoses": _schema(
+    "estimates": "estimator:s time_s:f stamp_s:f outcome:s detail:s view:i missing:i set_aside:i used:i rejected:i "
+    "bad:i disturbed:b error_pu:f worst_bus:n mean_error_pu:f uncovered:i iterations:i objective:f objective_limit:f "
+    "degrees_of_freedom:i largest_residual:f residual_limit:f consistent:b excused:b alarm:b false_alarm:b "
+    "spoilt:i caught:i suspected_sound:i re_estimations:i "
+    "unbalance_percent:f unbalance_bus:s unbalance_error_percent:f unbalance_error_bus:s",
+    "flags": "estimator:s time_s:f measurement:s status:s normalised_residual:f events:i*",
+    "diagnoses": (
         "estimator:s time_s:f cause:s element:s device:s size:f unit:s score:f alternative:s event:i true_size:f"
     ),
-    "observability": _schema("view:i unobservable:i* pseudo_measured:i* islands:i** critical:s*"),
-    "voltages": _schema(
-        "estimator:s time_s:f bus:i vm_pu:f va_degree:f true_vm_pu:f true_va_degree:f vm_std_pu:f "
-        "va_std_degree:f status:s"
-    ),
-    "taps": _schema("estimator:s time_s:f element:s tap_pos:f tap_pos_std:f reported_tap_pos:f true_tap_pos:f"),
-    "events": _schema("name:s kind:s at_s:f until_s:f subject:s is_fault:b"),
-    "devices": _schema("device:s bus:i link:s measurements:i sent:i lost:i late:i missing:i"),
-    "buses": _schema("estimator:s bus:i name:s x:f y:f largest_error_pu:f unobserved_share:f"),
-    "branches": _schema("element:s from_bus:i to_bus:i"),
+    "observability": "view:i unobservable:n* pseudo_measured:n* islands:n** critical:s*",
+    "voltages": "estimator:s time_s:f bus:l phase:s vm_pu:f va_degree:f true_vm_pu:f true_va_degree:f vm_std_pu:f "
+    "va_std_degree:f status:s",
+    "taps": "estimator:s time_s:f element:s tap_pos:f tap_pos_std:f reported_tap_pos:f true_tap_pos:f",
+    "exchanges": "estimator:s time_s:f feeder:s p_mw:f q_mvar:f true_p_mw:f true_q_mvar:f",
+    "phasors": "time_s:f measurement:s device:s magnitude:f angle_degree:f true_magnitude:f true_angle_degree:f "
+    "tve_percent:f negative:f zero:f frequency_hz:f true_frequency_hz:f rocof:f status:i",
+    "machines": "time_s:f machine:s angle_degree:f frequency_hz:f p_mw:f",
+    "incidents": "time_s:f kind:s detail:s",
+    "events": "name:s kind:s at_s:f until_s:f subject:s is_fault:b",
+    "devices": "device:s bus:l link:s measurements:i sent:i lost:i late:i missing:i",
+    "buses": "estimator:s bus:l name:s x:f y:f largest_error_pu:f unobserved_share:f",
+    "branches": "element:s from_bus:l to_bus:l",
 }
 
 
 class TableWriter:
-    """Holds a bounded number of rows, so that memory does not grow with simulated time."""
+    """Holds a bounded number of rows, so that memory does not grow with simulated time. Each table takes its rows in
+    one of the two ways, or they would come out of order."""
 
-    def __init__(self, folder: Path, name: str) -> None:
-        self._schema = SCHEMAS[name]
+    def __init__(self, folder: Path, name: str, named_buses: bool = False, three_phase: bool = False) -> None:
+        self._schema = _schema(SCHEMAS[name], {"l": "s" if named_buses else "i", "n": "s" if three_phase else "i"})
         self._file = pq.ParquetWriter(folder / f"{name}.parquet", self._schema)
         self._rows: list[dict[str, Any]] = []
-        self._blocks: list[pa.Table] = []
+        self._blocks: list[dict[str, np.ndarray]] = []
         self._held = 0
 
     def add(self, row: dict[str, Any], weight: int = 1) -> None:
@@ -74,12 +79,11 @@ class TableWriter:
             self.add(row)
 
     def add_frame(self, frame: pd.DataFrame) -> None:
-        self._blocks.append(
-            pa.Table.from_pandas(frame, self._schema, preserve_index=False).replace_schema_metadata(
-                self._schema.metadata
-            )
-        )
-        self._count(len(frame))
+        self.add_columns(**{name: frame[name].to_numpy() for name in self._schema.names})
+
+    def add_columns(self, **columns: np.ndarray) -> None:
+        self._blocks.append(columns)
+        self._count(len(next(iter(columns.values()))) + 20)
 
     def close(self) -> None:
         try:
@@ -93,10 +97,16 @@ class TableWriter:
             self._flush()
 
     def _flush(self) -> None:
-        blocks = self._blocks + ([pa.Table.from_pylist(self._rows, self._schema)] if self._rows else [])
+        rows, blocks = self._rows, self._blocks
         self._rows, self._blocks, self._held = [], [], 0
+        if rows:
+            self._file.write_table(pa.Table.from_pylist(rows, self._schema))
         if blocks:
-            self._file.write_table(pa.concat_tables(blocks))
+            columns = [
+                pa.array(np.concatenate([block[field.name] for block in blocks]), field.type, from_pandas=True)
+                for field in self._schema
+            ]
+            self._file.write_table(pa.Table.from_arrays(columns, schema=self._schema))
 
 
 class _StoredTable:
@@ -112,7 +122,9 @@ class _StoredTable:
         try:
             with path.open("rb") as file:
                 table = pq.ParquetFile(file).read(use_threads=False)
-            frame = table.select(SCHEMAS[self._name].names).to_pandas(use_threads=False)
+            frame = table.select([column.partition(":")[0] for column in SCHEMAS[self._name].split()]).to_pandas(
+                use_threads=False
+            )
         except (OSError, KeyError, ValueError, pa.ArrowException) as error:
             raise InvalidInput(f"{path}: this table is missing or damaged: {error}") from None
         recording.__dict__[self._name] = frame
@@ -123,7 +135,7 @@ class Recording:
     """A run's tables, as DataFrames."""
 
     estimates, flags, diagnoses, observability, voltages, taps = (_StoredTable() for _ in range(6))
-    events, devices, buses, branches = (_StoredTable() for _ in range(4))
+    exchanges, phasors, machines, incidents, events, devices, buses, branches = (_StoredTable() for _ in range(8))
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder

@@ -17,14 +17,18 @@ _REFINE_UP_TO, _REFINEMENTS = 400, 150  # refining needs every pair of buses, so
 
 
 def branch_table(net: Any) -> pd.DataFrame:
-    parts = []
+    parts, labels = [], net.bus.index.dtype
     for table, sides in BRANCH_SIDES.items():
         elements = net[table][net[table].et == "b"] if table == "switch" else net[table]
         first, *others = sides.values()
         names = [f"{table}/{element}" for element in elements.index]
         parts += [
             pd.DataFrame(
-                {"element": names, "from_bus": elements[first].to_numpy(int), "to_bus": elements[other].to_numpy(int)}
+                {
+                    "element": names,
+                    "from_bus": elements[first].to_numpy(labels),
+                    "to_bus": elements[other].to_numpy(labels),
+                }
             )
             for other in others
         ]

@@ -20,7 +20,7 @@ def text(value: object) -> str:
     return html.escape(str(value), quote=False)
 
 
-def thinned(time: pd.Series, value: pd.Series, points: int) -> tuple[list[float], list[float | None]]:
+def thinned(time: pd.Series, value: pd.Series, points: int, digits: int = 4) -> tuple[list[float], list[float | None]]:
     """Each bucket keeps its highest and its lowest value, and a gap if it has one, so that no peak is hidden."""
     time, value = time.reset_index(drop=True), value.reset_index(drop=True).astype(float)
     if len(value) > points:
@@ -28,7 +28,7 @@ def thinned(time: pd.Series, value: pd.Series, points: int) -> tuple[list[float]
         known, gaps = value.dropna().groupby(bucket), bucket[value.isna()].drop_duplicates().index
         keep = np.unique(np.concatenate([known.idxmax(), known.idxmin(), gaps]).astype(int))
         time, value = time[keep], value[keep]
-    return time.round(6).tolist(), [None if not np.isfinite(one) else float(f"{one:.4g}") for one in value]
+    return time.round(6).tolist(), [None if not np.isfinite(one) else float(f"{one:.{digits}g}") for one in value]
 
 
 def base_layout(height: int) -> dict[str, Any]:
@@ -86,6 +86,22 @@ def timeline(result: Result) -> Figure:
                     **shade,
                 }
             )
+
+    if len(incidents := result.incidents.head(_MOST_SHADED)):
+        lanes.append(lane := "the grid")
+        notes = [text(f"{kind}: {detail}") for kind, detail in zip(incidents.kind, incidents.detail, strict=True)]
+        marker: dict[str, Any] = {"symbol": "triangle-up", "size": 11, "color": ALARM}
+        data.append(
+            {
+                "x": incidents.time_s.tolist(),
+                "y": [lane] * len(notes),
+                "text": notes,
+                "hoverinfo": "x+text",
+                "mode": "markers",
+                "marker": marker,
+                "showlegend": False,
+            }
+        )
 
     for number, name in enumerate(names):
         own, colour = result.estimates[result.estimates.estimator == name], PALETTE[number % len(PALETTE)]

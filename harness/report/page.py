@@ -9,6 +9,7 @@ from plotly.offline import get_plotlyjs
 from estimators.errors import some
 from harness.recording.result import Result
 from harness.report.figures import Figure, grid_diagram, timeline
+from harness.report.motion import distribution, motion
 
 MARK = '<meta name="generator" content="gridrig">'
 _MOST_ROWS = 25
@@ -26,7 +27,7 @@ def render_page(template: str, figures: dict[str, Figure], **context: Any) -> st
 
 def render_report(result: Result) -> str:
     devices = result.devices.fillna({"link": "direct", "late": 0, "missing": 0}).assign(
-        kind=lambda own: own.device.str[:3].str.upper()
+        kind=lambda own: own.device.str.partition("/")[0].replace({"rtu": "RTU", "pmu": "PMU"})
     )
     links = devices.groupby(["kind", "link"]).agg(
         devices=("device", "size"), sent=("sent", "sum"), lost=("lost", "sum"), late=("late", "sum")
@@ -43,12 +44,25 @@ def render_report(result: Result) -> str:
             unit=("unit", "first"),
         )
     )
+    figures = {
+        "timeline": timeline(result),
+        "motion": motion(result),
+        "distribution": distribution(result),
+        "grid": grid_diagram(result),
+    }
+    exchanges = result.exchanges.assign(error=lambda own: abs(own.p_mw - own.true_p_mw)).groupby(
+        ["feeder", "estimator"], sort=False
+    )
     return render_page(
         "run.html",
-        {"timeline": timeline(result), "grid": grid_diagram(result)},
+        {name: figure for name, figure in figures.items() if figure},
         title=result.name,
         summary=result.summary,
         events=result.events,
+        exchanges=exchanges[["p_mw", "true_p_mw", "q_mvar", "true_q_mvar"]]
+        .mean()
+        .assign(error=exchanges.error.max())
+        .reset_index(),
         ailing=devices[devices.gaps > 0].nlargest(8, "gaps"),
         links=links.reset_index(),
         named=named.reset_index().sort_values("first", kind="stable"),

@@ -10,6 +10,7 @@ from rich.text import Text
 if TYPE_CHECKING:
     from harness.recording.result import Result
 
+_MOST_INCIDENTS = 5
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -38,7 +39,15 @@ def say_verdict(result: "Result") -> None:
     say(verdict_word(result.passed), " ", (result.name, "bold"), (f"  seed {result.seed}, {speed}", "dim"))
     for problem in summary["problems"]:
         say("  ", (problem, "red"))
-    labels = [f"{check.name} [{check.estimator}]" for check in result.checks]
+    incidents = summary["incidents"]
+    for incident in incidents[:_MOST_INCIDENTS]:
+        say(
+            "  ",
+            (f"at {incident['time_s']:.3f} s, {incident['kind'].replace('_', ' ')}: {incident['detail']}", "yellow"),
+        )
+    if len(incidents) > _MOST_INCIDENTS:
+        say(("  and more; incidents.parquet has all", "yellow"))
+    labels = [f"{check.name} [{check.estimator}]".removesuffix(" []") for check in result.checks]
     for label, check in zip(labels, result.checks, strict=True):
         mark = ("ok  ", "green") if check.passed else verdict_word(False)
         say("  ", mark, " ", label.ljust(max(map(len, labels))), "  ", check.message)
@@ -47,6 +56,12 @@ def say_verdict(result: "Result") -> None:
         for name, own in summary["estimators"].items():
             error = "" if own["largest_error_pu"] is None else f", largest error {own['largest_error_pu']:.3g} pu"
             say(f"  {name}: {own['made']} of {own['due']} estimates made, {own['alarms']} alarms{error}")
+    if live := summary.get("live"):
+        lag = ", ".join(f"{name} {value:.3g} ms" for name, value in live["lag_ms"].items())
+        say(
+            f"  Lag: {lag}. {live['sent']:,} frames sent to {live['clients']} client(s), "
+            f"{live['skipped']:,} skipped for slow ones"
+        )
     if not result.passed:
         say("  Rerun:  ", (summary["rerun"], "bold"))
     if result.report:

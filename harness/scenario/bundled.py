@@ -5,7 +5,7 @@ from pathlib import Path
 # Found by path and never imported: users often have a `scenarios` of their own, which an import would find first.
 FOLDER = Path(__file__).resolve().parents[2] / "scenarios"
 SUFFIX = ".scenario.yaml"
-DEMO = "bad-meter-then-trip"
+DEMO = "showcase"
 
 
 def bundled_scenarios() -> dict[str, Path]:

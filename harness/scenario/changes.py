@@ -79,6 +79,6 @@ def from_text(text: str, origin: str = "changes") -> Any:
     return value
 
 
-def rerun_command(argument: str, seed: int, changes: Changes, allow_code: bool) -> str:
+def rerun_command(argument: str, seed: int, changes: Changes, allow_code: bool, command: str = "run") -> str:
     settings = [word for key, value in changes.items() for word in ("--set", f"{key}={as_text(value)}")]
-    return shlex.join(["gridrig", "run", argument, "--seed", str(seed), *settings, *["--allow-code"] * allow_code])
+    return shlex.join(["gridrig", command, argument, "--seed", str(seed), *settings, *["--allow-code"] * allow_code])

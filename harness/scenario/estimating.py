@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 from estimators.bad_data import IDENTIFIERS
 from estimators.methods import METHODS
 from harness.guests import PEERS
-from harness.scenario.equipment import one_of
-from harness.scenario.section import Bus, Buses, Positive, Section, Share, Span, explained
+from harness.scenario.equipment import Streamed, one_of
+from harness.scenario.section import Bus, Buses, Positive, Share, Span, explained
 from harness.user_code import Call
 
 MethodName = Annotated[str, *one_of([*METHODS, *PEERS])]
@@ -19,7 +19,7 @@ _GUEST_KEYS = {"every_s", "use", "stale_after_s", "timeout_s"}
 _PEER_KEYS = {"method", "tolerance_pu", "max_iterations"}
 
 
-class EstimatorSection(Section):
+class EstimatorSection(Streamed):
     """One estimator in the control centre. A key that names a method applies to that method alone."""
 
     method: MethodName = "wls"
@@ -30,7 +30,7 @@ class EstimatorSection(Section):
     """`call`: its keyword arguments."""
     timeout_s: Span | None = 60
     """`call` and peers: the wall time allowed for one estimate. With null it runs in the main thread, for a
-    debugger."""
+    debugger. For a live `stream` it is 1 by default."""
     bad_data: IdentifierName | None = None
     """How bad data is identified. Without it, it is only detected."""
     diagnose: bool = False
@@ -89,7 +89,9 @@ class EstimatorSection(Section):
 
     @model_validator(mode="after")
     def _keys_fit_the_estimator(self) -> Self:
-        if self.call is not None:
+        if self.stream is not None:
+            fitting = _GUEST_KEYS | set(Streamed.model_fields)
+        elif self.call is not None:
             fitting = _GUEST_KEYS | {"call", "options"}
         elif self.is_guest:
             fitting = _GUEST_KEYS | _PEER_KEYS | ({"bad_data"} if self.method == "pandapower" else set())
@@ -98,14 +100,19 @@ class EstimatorSection(Section):
             if self.bad_data not in (None, "largest_residual"):
                 raise ValueError("pandapower's only bad_data is largest_residual")
         else:
-            fitting = set(type(self).model_fields) - {"options", "timeout_s"}
+            fitting = set(type(self).model_fields) - {"options", "timeout_s", *Streamed.model_fields}
+        if self.stream and self.sources == "rtus" and self.every_s is None:
+            raise ValueError("a stream that answers to RTUs alone needs every_s, which says what stamps are due")
         if stray := sorted(self.model_fields_set - fitting):
-            raise ValueError(f"{', '.join(stray)} does not go with {self.method if self.call is None else 'call'}")
+            raise ValueError(
+                f"{', '.join(stray)} does not go with "
+                f"{'stream' if self.stream else 'call' if self.call else self.method}"
+            )
         return self
 
     @property
     def is_guest(self) -> bool:
-        return self.call is not None or self.method in PEERS
+        return self.call is not None or self.stream is not None or self.method in PEERS
 
     @property
     def sources(self) -> str:

@@ -12,9 +12,9 @@ import pandas as pd
 from pydantic import BaseModel, ValidationError
 
 from estimators import InvalidInput
+from estimators.text import read_text
 from harness import limits
 from harness.files.elements import suggestion
-from harness.files.text import read_text
 from harness.scenario.bundled import bundled_scenarios
 from harness.scenario.changes import Changes, changed
 from harness.scenario.problems import Key, Problems, ScenarioError, Source
@@ -117,14 +117,18 @@ def _sound_part(data: dict[str, Any], faulty: set[Key]) -> Scenario | None:
         "links",
         "rtus",
         "pmus",
+        "smart_meters",
+        "forecasts",
         "estimators",
         "events",
-    }:
+    } or {key[0] for key in faulty} & {"three_phase", "feeders", "ties", "machines"}:
         return None
     sound = {name: value for name, value in data.items() if (name,) not in faulty and isinstance(name, str)}
     placeholders: dict[Any, Any] = {
         "rtus": {"buses": "all"},
         "pmus": {"buses": "all"},
+        "smart_meters": {"buses": "all"},
+        "forecasts": {"buses": "all"},
         "events": {"kind": "load_step", "at_s": 0, "scale": 1},
         "expect": {"kind": "available"},
         "links": {},

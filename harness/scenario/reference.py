@@ -12,6 +12,7 @@ from harness.scenario.loading import sections_in
 from harness.scenario.schema import Scenario
 
 _SHARED: dict[str, type[BaseModel]] = {"events": Event, "expect": Check}
+_LISTED_LAST = ("at_most", "stream", "idcode", "channels")
 
 
 def json_schema() -> str:
@@ -36,8 +37,13 @@ def reference_page() -> str:
         lines += ["", "Each entry has a `kind`, its own keys below, and these:", *_table(base, ["kind"])]
         for section in sections:
             (kind,) = typing.get_args(section.model_fields["kind"].annotation)
-            lines += ["", f"### `{kind}`", *_description(section), *_table(section, base.model_fields)]
+            lines += ["", f"### `{kind}`", *_description(section), *_table(section, _inherited(section, base))]
     return "\n".join(lines) + "\n"
+
+
+def _inherited(section: type[BaseModel], base: type[BaseModel]) -> list[str]:
+    """The shared keys, unless it gives one another default."""
+    return [name for name, field in base.model_fields.items() if section.model_fields[name].default == field.default]
 
 
 def _description(section: type[BaseModel]) -> list[str]:
@@ -68,5 +74,5 @@ def _table(section: type[BaseModel], left_out: typing.Collection[str]) -> list[s
                 f"| `{field.alias or name}` | {default} | "
                 f"{(field.description or '').replace('|', chr(92) + '|')}{listed} |"
             )
-    rows.sort(key=lambda row: row.startswith("| `at_most`"))
+    rows.sort(key=lambda row: row.startswith(tuple(f"| `{name}`" for name in _LISTED_LAST)))
     return ["", "| Key | Default | Meaning |", "|---|---|---|", *rows] if rows else []

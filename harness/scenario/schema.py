@@ -4,20 +4,15 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, PrivateAttr, WithJsonSchema
+from pydantic import Field, PrivateAttr, model_validator
 
 from harness.checks import AnyCheck
 from harness.events import AnyEvent
-from harness.scenario.equipment import ConcentratorSection, Link, PmuGroup, RtuGroup
+from harness.scenario.equipment import ConcentratorSection, ForecastGroup, Link, PmuGroup, RtuGroup, SmartMeterGroup
 from harness.scenario.estimating import EstimatorSection
+from harness.scenario.grids import Feeder, GridName, Machine, Tie
 from harness.scenario.problems import Source
-from harness.scenario.section import Name, Section, Span
-
-
-def _grid(value: Any) -> Any:
-    if (isinstance(value, str) and value) or type(value).__name__ == "pandapowerNet":
-        return value
-    raise ValueError("should be a name from pandapower.networks, such as case118, or a file")
+from harness.scenario.section import Name, Patterns, Section, Span, Time
 
 
 class Load(Section):
@@ -47,6 +42,24 @@ class Record(Section):
 
     voltages_every_s: Span | None = 1
     """How often each estimator's voltages are stored with the true ones; null for never."""
+    machines_every_s: Span | None = 0.05
+    """With `dynamics: swing`, how often the rotors are stored; null for never."""
+    phasors: Patterns | None = None
+    """The PMU measurements whose every report is stored, such as `pmu/bus/*/v`, beside those that checks look at."""
+    waveforms: Patterns | None = None
+    """The waveform PMUs whose samples are stored as COMTRADE, such as `pmu/5`."""
+    waveforms_from_s: Time = 0
+    """From this time."""
+    waveforms_until_s: Time | None = None
+    """And until this."""
+    pcap: bool = False
+    """Store all C37.118 and IEC 104 traffic as `traffic.pcap`."""
+
+    @model_validator(mode="after")
+    def _span_has_length(self) -> Self:
+        if self.waveforms_until_s is not None and self.waveforms_until_s <= self.waveforms_from_s:
+            raise ValueError("waveforms_until_s must lie after waveforms_from_s")
+        return self
 
 
 class Scenario(Section):
@@ -58,8 +71,19 @@ class Scenario(Section):
     """Names the results' folder; by default the file's name."""
     description: str = ""
     """What the scenario shows."""
-    grid: Annotated[Any, PlainValidator(_grid), WithJsonSchema({"type": "string"})]
-    """A `pandapower.networks` name, or a .json, .xlsx, .m or .mat file relative to this one. In Python also a net."""
+    grid: GridName
+    """A `pandapower.networks` name, or a .json, .xlsx, .m, .mat or .dss file relative to this one. In Python also a
+    net."""
+    three_phase: bool = False
+    """Model a pandapower grid phase by phase. An OpenDSS circuit always is."""
+    feeders: dict[Name, Feeder] = Field(default_factory=dict)
+    """Distribution grids to hang on it, by name."""
+    ties: list[Tie] = Field(default_factory=list)
+    """Lines between them."""
+    dynamics: Literal["quasi_static", "swing"] = "quasi_static"
+    """A series of power flows, or machines that swing."""
+    machines: list[Machine] = Field(default_factory=list)
+    """Their figures."""
     duration_s: Span
     """The simulated time."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
@@ -74,6 +98,10 @@ class Scenario(Section):
     """Groups of RTUs."""
     pmus: list[PmuGroup] = Field(default_factory=list)
     """Groups of PMUs."""
+    smart_meters: list[SmartMeterGroup] = Field(default_factory=list)
+    """Groups of smart meters."""
+    forecasts: list[ForecastGroup] = Field(default_factory=list)
+    """Groups of load forecasts."""
     concentrator: ConcentratorSection = ConcentratorSection()
     """The PMUs' concentrator."""
     estimators: Annotated[dict[Name, EstimatorSection], Field(min_length=1)]

@@ -41,3 +41,11 @@ Count = Annotated[int, Field(ge=0)]
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
 Bus = int | str
 Buses = Annotated[list[Bus], explained("a list of buses, by index or name")]
+Patterns = Annotated[
+    str | Annotated[list[str], Field(min_length=1)], explained("a name, a pattern with *, or a list of those")
+]
+FileName = Annotated[str, Field(min_length=1)]
+
+
+def listed(patterns: str | list[str]) -> list[str]:
+    return [patterns] if isinstance(patterns, str) else patterns

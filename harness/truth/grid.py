@@ -1,43 +1,34 @@
-"""The grid over time: a power flow at each load step and each event, and straight lines between, never across one."""
+"""The grid over time, as devices and the recorder see it."""
 
-from collections import deque
-from collections.abc import Callable
+import bisect
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from devices.grid import Complexes, Floats, Ints
+from devices.grid import Complexes, Floats, Ints, Jump
 from devices.timebase import NEVER, SECOND
+from estimators.errors import some
 from harness.truth.layout import Layout
-from harness.truth.motion import LoadMotion, Walk
-from harness.truth.power_flow import PowerFlow
+from harness.truth.machines import machine_table
+from harness.truth.motion import LoadMotion, Rotation
+from harness.truth.power_flow import power_flow_for
+from harness.truth.quasi_static import QuasiStatic
+from harness.truth.sequence_networks import ShortCircuit
+from harness.truth.stretch import Incident, Stretch
+from harness.truth.swing import Swing
 
 
 @dataclass(frozen=True, eq=False)
-class _Segment:
-    """Valid from its start to the next one's. An event can cut it short of `end_ns`."""
-
-    start_ns: int
-    end_ns: int
-    signals: Complexes
-    change: Complexes
-    turns: float  # by which the system has run ahead of nominal frequency
-    deviation_hz: float
-    rocof: float
+class _Switching:
+    jump: Jump
     contacts: Floats
-
-    def phasors(self, points: Ints | slice, time_ns: int | Ints) -> Complexes:
-        share = (time_ns - self.start_ns) / (self.end_ns - self.start_ns)
-        return (self.signals[points] + share * self.change[points]) * np.exp(2j * np.pi * self.turns_at(time_ns))
-
-    def turns_at(self, time_ns: Any) -> Any:
-        elapsed = (time_ns - self.start_ns) / SECOND
-        return self.turns + (self.deviation_hz + self.rocof * elapsed / 2) * elapsed
+    indicated: Floats
 
 
 class TrueGrid:
-    """Implements `devices.grid.Grid`. It works ahead a step at a time, up to `horizon_ns`, and remembers `memory_ns`
+    """Implements `devices.grid.Grid`. It works ahead a stretch at a time, up to `horizon_ns`, and remembers `memory_ns`
     of the past."""
 
     def __init__(
@@ -45,91 +36,167 @@ class TrueGrid:
         net: Any,
         layout: Layout,
         load: LoadMotion,
-        frequency: Walk,
-        offset_hz: float,
-        nominal_hz: float,
-        step_ns: int,
+        rotation: Rotation,
+        machines: dict[str, dict[str, Any]],
+        swings: bool,
     ) -> None:
-        self.net, self.layout, self.load, self.nominal_hz = net, layout, load, nominal_hz
-        self._frequency, self._offset_hz, self._step_ns = frequency, offset_hz, step_ns
-        self._flow = PowerFlow(net, layout)
-        self._contacts = self._indicated = layout.read_contacts(net)
-        self._stuck: dict[int, float] = {}
+        self.net, self.layout, self.load, self.swings = net, layout, load, swings
+        self.nominal_hz, self._rotation = rotation.nominal_hz, rotation
+        flow = power_flow_for(net, layout)
+        load.apply(0)
+        self.initial = flow.solve(same_topology=False)
+        self.machines = None if flow.places_faults else machine_table(net, machines, layout.three_phase)
+        self._engine: Swing | QuasiStatic = (
+            Swing(net, layout, load, self.initial, self.machines, self.nominal_hz)
+            if swings
+            else QuasiStatic(net, layout, load, flow, self.initial, self.machines)
+        )
+        self.faults: list[ShortCircuit] = []
         self.inverted_contacts: list[int] = []
+        self.incidents: list[Incident] = []  # the last can lie ahead, and an event can undo them
         self.memory_ns, self.horizon_ns = 0, NEVER
         self.on_switching: list[Callable[[], None]] = []
-        self.initial = self._solve(0, same_topology=False)
-        self._segments: deque[_Segment] = deque()
+        self._stuck: dict[int, float] = {}
+        contacts = layout.read_contacts(net)
+        self._switchings, self._switched_ns = [_Switching(Jump(-NEVER), contacts, contacts)], [-NEVER]
+        self._stretches: list[Stretch] = []
+        self._starts_ns: list[int] = []
+
+    # What devices see.
 
     def phasors(self, points: Ints, time_ns: int | Ints) -> Complexes:
         if isinstance(time_ns, int):
-            return self._segment(time_ns).phasors(points, time_ns)
-        self._segment(int(time_ns.max()))
-        found, left = np.empty(len(points), complex), np.ones(len(points), bool)
-        for segment in reversed(self._segments):
-            own = left & (time_ns >= segment.start_ns)
-            found[own] = segment.phasors(points[own], time_ns[own])
-            if not (left := left & ~own).any():
-                return found
-        raise LookupError(f"the truth at {time_ns.min()} ns is forgotten")
+            return self._at(time_ns, points)
+        found = np.empty(len(points), complex)
+        for stretch, own in self._spread(time_ns):
+            knot, share = stretch.place(time_ns[own])
+            before = stretch.signals[knot, points[own]]
+            found[own] = before + share * (stretch.signals[knot + 1, points[own]] - before)
+        return found * self._rotation.turn(time_ns)
+
+    def history(self, points: Ints, times_ns: Ints) -> Complexes:
+        return self._course(points, times_ns, False)[:, 1]
+
+    def sequences(self, points: Ints, times_ns: Ints) -> Complexes:
+        return self._course(points, times_ns, True).transpose(1, 0, 2)
+
+    def jumps(self, from_ns: int, until_ns: int) -> list[Jump]:
+        first, last = (bisect.bisect_right(self._switched_ns, max(time, 0)) for time in (from_ns, until_ns))
+        return [switching.jump for switching in self._switchings[first:last]]
+
+    def frequency_hz(self, points: Ints, time_ns: int) -> Floats:
+        """Of the system, and in a swing of each point: how fast its angle moves between jumps."""
+        frequency = np.full(len(points), self.nominal_hz + self._rotation.deviation_hz(time_ns))
+        if self.swings:
+            stretch = self._stretch(time_ns)
+            knot, signals = stretch.place(np.array(time_ns))[0], stretch.signals
+            steps_per_s = (len(signals) - 1) * SECOND / (stretch.end_ns - stretch.start_ns)
+            frequency += np.angle(signals[knot + 1, points] * signals[knot, points].conj()) * steps_per_s / (2 * np.pi)
+        return frequency
+
+    def contacts(self, contacts: Ints, time_ns: int) -> Floats:
+        return self._switching(time_ns).indicated[contacts]
+
+    # What the recorder sees.
 
     def voltages(self, time_ns: int) -> Complexes:
         """Every bus's; zero where dead."""
-        return self._segment(time_ns).phasors(slice(self.layout.buses), time_ns)
+        return self._at(time_ns, slice(self.layout.buses))
 
-    def frequency_hz(self, points: Ints, time_ns: int) -> Floats:
-        segment = self._segment(time_ns)
-        return np.full(
-            len(points), self.nominal_hz + segment.deviation_hz + segment.rocof * (time_ns - segment.start_ns) / SECOND
-        )
+    def contacts_at(self, time_ns: int) -> Floats:
+        return self._switching(time_ns).contacts
 
-    def contacts(self, contacts: Ints) -> Floats:
-        return self._indicated[contacts]
+    def machine_states(self, time_ns: int) -> Floats:
+        """(quantities, machines), as `swing` numbers them."""
+        stretch = self._stretch(time_ns)
+        assert stretch.machines is not None
+        return stretch.at(stretch.machines, time_ns)
+
+    def system_frequency_hz(self, time_ns: int) -> float:
+        """Without the swing."""
+        return self.nominal_hz + self._rotation.deviation_hz(time_ns)
+
+    # What events do.
 
     def stick_contact(self, contact: int) -> None:
         """From now on devices read what it shows now."""
-        self._stuck[contact] = self._indicated[contact]
+        self._stuck[contact] = self._switchings[-1].indicated[contact]
 
     def free_contact(self, contact: int) -> None:
         self._stuck.pop(contact, None)
 
-    def contacts_at(self, time_ns: int) -> Floats:
-        return self._segment(time_ns).contacts
-
     def change(self, time_ns: int, alterations: list[Callable[[], None]]) -> None:
-        """Alter the net or its load at one instant. Raises `PowerFlowFailed` if the grid does not bear it."""
-        turns = self._segment(time_ns - 1).turns_at(time_ns) if time_ns else 0.0
+        """Alter the net, its load or its faults at one instant. Raises `PowerFlowFailed` if it does not bear that."""
+        before, faults = self._stretch(time_ns - (time_ns not in self._starts_ns)), list(self.faults)
         for alter in alterations:
             alter()
-        self._contacts = self.layout.read_contacts(self.net)
-        self._indicated = self._contacts.copy()
-        self._indicated[self.inverted_contacts] = 1 - self._contacts[self.inverted_contacts]
-        self._indicated[list(self._stuck)] = list(self._stuck.values())
-        self._begin(time_ns, self._solve(time_ns, same_topology=False), turns)
+        kept = bisect.bisect_left(self._starts_ns, time_ns)
+        self.incidents = [incident for incident in self.incidents if incident.time_ns <= time_ns]
+        self.incidents += self._engine.restart(time_ns, before, list(self.faults))
+        stretch = self._next_stretch(time_ns)
+        self._stretches[kept:], self._starts_ns[kept:] = [stretch], [time_ns]
+        buses = slice(self.layout.buses)
+        if (lost := (before.signals[0, buses] != 0) & (stretch.signals[0, buses] == 0)).any():
+            self.incidents.append(Incident(time_ns, "supply_lost", f"bus {some(self.layout.bus_index[lost])} is dead"))
+
+        contacts = self.layout.read_contacts(self.net)
+        indicated = contacts.copy()
+        indicated[self.inverted_contacts] = 1 - contacts[self.inverted_contacts]
+        indicated[list(self._stuck)] = list(self._stuck.values())
+        begins = any(fault not in faults for fault in self.faults)
+        self._switchings.append(_Switching(Jump(time_ns, stretch.offset_decay_s * begins), contacts, indicated))
+        self._switched_ns.append(time_ns or -NEVER)  # what happens at time 0 has always been so
         for notify in self.on_switching:
             notify()
 
-    def _segment(self, time_ns: int) -> _Segment:
-        if not self._segments:
-            self._begin(0, self.initial, 0.0)
-        while time_ns >= (last := self._segments[-1]).end_ns:
-            self._begin(last.end_ns, last.signals + last.change, last.turns_at(last.end_ns))
-        for segment in reversed(self._segments):
-            if segment.start_ns <= time_ns:
-                return segment
-        raise LookupError(f"the truth at {time_ns} ns is forgotten")
+    def _switching(self, time_ns: int) -> _Switching:
+        return self._switchings[bisect.bisect_right(self._switched_ns, time_ns) - 1]
 
-    def _begin(self, start_ns: int, signals: Complexes, turns: float) -> None:
-        end_ns = (start_ns // self._step_ns + 1) * self._step_ns
-        over = start_ns >= self.horizon_ns
-        end_ns = end_ns if over else min(end_ns, self.horizon_ns)
-        first, last = (self._offset_hz + float(self._frequency.at(time)[0]) for time in (start_ns, end_ns))
-        change = 0 * signals if self.load.is_still or over else self._solve(end_ns, same_topology=True) - signals
-        rocof = (last - first) * SECOND / (end_ns - start_ns)
-        self._segments.append(_Segment(start_ns, end_ns, signals, change, turns % 1, first, rocof, self._contacts))
-        while len(self._segments) > 1 and self._segments[1].start_ns < start_ns - self.memory_ns:
-            self._segments.popleft()
+    def _at(self, time_ns: int, points: Ints | slice) -> Complexes:
+        stretch = self._stretch(time_ns)
+        return stretch.at(stretch.signals, time_ns, points) * self._rotation.turn(time_ns)
 
-    def _solve(self, time_ns: int, same_topology: bool) -> Complexes:
-        self.load.apply(time_ns)
-        return self._flow.solve(same_topology)
+    def _course(self, points: Ints, times_ns: Ints, unbalanced: bool) -> Complexes:
+        """(times, sequences, points)."""
+        found = np.zeros((len(times_ns), 2 + unbalanced, len(points)), complex)
+        for stretch, own in self._spread(times_ns):
+            knot, share = stretch.place(times_ns[own])
+            before, after = stretch.signals[knot[:, None], points], stretch.signals[knot[:, None] + 1, points]
+            found[own, 1] = before + share[:, None] * (after - before)
+            if unbalanced and stretch.unbalance is not None:
+                before, after = stretch.unbalance[knot][..., points], stretch.unbalance[knot + 1][..., points]
+                found[own, ::2] = before + share[:, None, None] * (after - before)
+        return found * np.asarray(self._rotation.turn(times_ns))[:, None, None]
+
+    def _spread(self, times_ns: Ints) -> Iterator[tuple[Stretch, Any]]:
+        """Each stretch that holds some of these times, and which those are."""
+        if (last := self._stretch(int(times_ns.max()))) is self._stretch(int(times_ns.min())):
+            yield last, slice(None)
+            return
+        which = np.searchsorted(self._starts_ns, np.maximum(times_ns, 0), "right") - 1
+        for number in np.unique(which).tolist():
+            yield self._stretches[number], which == number
+
+    def _stretch(self, time_ns: int) -> Stretch:
+        while not self._stretches or time_ns >= self._stretches[-1].end_ns:
+            start_ns = self._stretches[-1].end_ns if self._stretches else 0
+            self._stretches.append(self._next_stretch(start_ns))
+            self._starts_ns.append(start_ns)
+            forgotten = max(bisect.bisect_left(self._starts_ns, start_ns - self.memory_ns) - 1, 0)
+            del self._stretches[:forgotten], self._starts_ns[:forgotten]
+            self._rotation.forget(self._starts_ns[0])
+        if (number := bisect.bisect_right(self._starts_ns, max(time_ns, 0))) == 0:
+            raise LookupError(f"the truth at {time_ns} ns is forgotten")
+        return self._stretches[number - 1]
+
+    def _next_stretch(self, start_ns: int) -> Stretch:
+        step_ns, is_over = self.load.step_ns, start_ns >= self.horizon_ns
+        end_ns = min(
+            (start_ns // step_ns + 1) * step_ns,
+            start_ns + self._engine.longest_ns,
+            NEVER if is_over else self.horizon_ns,
+        )
+        stretch, incidents = self._engine.stretch(start_ns, end_ns, is_over)
+        known = {incident.detail for incident in self.incidents}
+        self.incidents += [incident for incident in incidents if incident.detail not in known]
+        return stretch

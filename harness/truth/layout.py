@@ -1,13 +1,19 @@
 """Numbers everything in a grid that a device can be wired to."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from devices.grid import Floats
+from devices.grid import Floats, Ints
 from estimators import Network
-from estimators.network.model import BRANCH_SIDES, breaker_column
+from estimators.network.model import BRANCH_SIDES, Label, breaker_column
+from estimators.network.opendss.circuit import PHASE_BREAKERS
+from estimators.network.opendss.feeder import is_feeder
+from estimators.network.sequence_data import PHASES
 
 # The elements that have a breaker, with the columns that hold their buses.
 SWITCHABLE = {
@@ -19,36 +25,53 @@ SWITCHABLE = {
 class Layout:
     """Points are each bus's voltage, each bus's injection current, then each branch end's current.
 
+    A station is a row of the bus table, where devices stand. In a three-phase grid each of its phases is a bus.
     A contact is one cell of a pandapower table: a breaker's state or a tap's position.
     """
 
     def __init__(self, net: Any, network: Network) -> None:
         self.bus_index: pd.Index = network.bus_index
-        self.bus_kv = network.bus_kv
-        self.buses = len(self.bus_index)
-        self.ends = network.ends.index.to_frame(index=False).assign(bus=network.ends.bus)
+        self.buses, self.three_phase = len(self.bus_index), network.phases is not None
+        self.stations: pd.Index = net.bus.index
+        self.station = self.stations.get_indexer(network.bus_station)
+        self.phase = (
+            pd.Index(list(PHASES)).get_indexer(network.phases.phase) if network.phases else np.full(self.buses, -1)
+        )
+        self.mva_per_ka, self.volts = network.bus_mva_per_ka, 1e3 * network.bus_kv / np.sqrt(3)
+        self.ends = network.end_places.assign(bus=network.ends.bus)
         self.point_bus = np.concatenate([np.arange(self.buses), np.arange(self.buses), network.ends.bus])
         attachments = network.attachments
-        injects = attachments.index.get_level_values("element_type") != "shunt"
+        injects = attachments.injects | (attachments.index.get_level_values("element_type") != "shunt")
         self.has_injection = np.isin(np.arange(self.buses), attachments.bus[injects])
 
         self._columns = [(table, breaker_column(table)) for table in SWITCHABLE if len(net[table])]
         self._columns += [(table, "tap_pos") for table in ("trafo", "trafo3w") if len(net[table])]
+        self._columns += [("line", column) for column in PHASE_BREAKERS if is_feeder(net) and len(net.line)]
         contacts, places, first = [], [], 0
         for table, column in self._columns:
             elements = net[table]
             contacts.append(pd.DataFrame({"table": table, "element": elements.index, "column": column}))
             for bus_column in SWITCHABLE[table]:
                 wired = (elements.et == "b").to_numpy() if bus_column == "element" else np.ones(len(elements), bool)
-                bus = self.bus_index.get_indexer(elements[bus_column][wired])
-                places.append(pd.DataFrame({"contact": first + np.flatnonzero(wired), "bus": bus}))
+                station = self.stations.get_indexer(elements[bus_column][wired])
+                places.append(pd.DataFrame({"contact": first + np.flatnonzero(wired), "station": station}))
             first += len(elements)
         self.contacts = pd.concat(contacts, ignore_index=True)
         self.shapes_network = self.contacts.table.isin([*BRANCH_SIDES, "shunt", "ward", "xward"]).to_numpy()
         self.contact_places = pd.concat(places, ignore_index=True).drop_duplicates()
 
-    def injection_point(self, bus: np.ndarray) -> np.ndarray:
-        return self.buses + bus
+    @cached_property
+    def contact_names(self) -> np.ndarray:
+        """Such as "line/20", "trafo/2/tap" and "line/650632/b"."""
+        suffixes = {"tap_pos": "/tap", **{column: f"/{column[-1]}" for column in PHASE_BREAKERS}}
+        own = self.contacts.itertuples(index=False)
+        return np.array([f"{table}/{element}{suffixes.get(column, '')}" for table, element, column in own], object)
+
+    def fused(self, first: pd.Series, second: pd.Series) -> Ints:
+        """A label for each station, shared by those that these pairs join."""
+        places = (self.stations.get_indexer(first), self.stations.get_indexer(second))
+        links = sparse.csr_array((np.ones(len(first)), places), shape=(len(self.stations),) * 2)
+        return csgraph.connected_components(links, directed=False)[1]
 
     def read_contacts(self, net: Any) -> Floats:
         """A transformer without a tap changer reads 0."""
@@ -60,7 +83,7 @@ class Layout:
             net[table][column] = net[table][column].astype(float)
         net[table].at[element, column] = value if column == "tap_pos" else bool(value)
 
-    def contact(self, table: str, element: int, column: str) -> int:
+    def contact(self, table: str, element: Label, column: str) -> int:
         contacts = self.contacts
         return int(
             contacts.index[(contacts.table == table) & (contacts.element == element) & (contacts.column == column)][0]

@@ -1,5 +1,6 @@
 """How load and frequency move. Both are known at each step, and are straight lines in between."""
 
+import cmath
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from devices.grid import Floats, Ints
+from devices.grid import Complexes, Floats, Ints
 from devices.noise import stream
 from devices.timebase import SECOND
 from harness.files.profiles import PROFILE_TABLES
@@ -33,17 +34,80 @@ class Walk:
         return self._after + (self._before - self._after) * (self._steps - time_ns / self._step_ns)
 
 
+class Rotation:
+    """The system frequency, and the turn that it gives every phasor."""
+
+    def __init__(self, nominal_hz: float, offset_hz: float, walk: Walk, step_ns: int) -> None:
+        self.nominal_hz, self._offset_hz, self._walk, self._step_ns = nominal_hz, offset_hz, walk, step_ns
+        self._first = 0  # the step of the first entry
+        self._turns, self._deviations = [0.0], [offset_hz]
+
+    def turn(self, time_ns: int | Ints) -> complex | Complexes:
+        if isinstance(time_ns, int):
+            entry, elapsed = self._entry(time_ns)
+            turns, (first, last) = self._turns[entry], self._deviations[entry : entry + 2]
+            return cmath.exp(
+                2j * np.pi * (turns + (first + (last - first) * max(elapsed, 0) * SECOND / self._step_ns / 2) * elapsed)
+            )
+        self._entry(int(time_ns.max()))
+        steps = np.maximum(time_ns // self._step_ns, 0)
+        entries, seconds, deviations = (
+            steps - self._first,
+            (time_ns - steps * self._step_ns) / SECOND,
+            np.array(self._deviations),
+        )
+        rise = (deviations[entries + 1] - deviations[entries]) * np.maximum(seconds, 0) * SECOND / self._step_ns
+        return np.exp(2j * np.pi * (np.take(self._turns, entries) + (deviations[entries] + rise / 2) * seconds))
+
+    def deviation_hz(self, time_ns: int) -> float:
+        entry, elapsed = self._entry(time_ns)
+        first, last = self._deviations[entry : entry + 2]
+        return first + (last - first) * max(elapsed, 0) * SECOND / self._step_ns
+
+    def forget(self, before_ns: int) -> None:
+        if (count := min(before_ns // self._step_ns - self._first, len(self._turns) - 1)) > 0:
+            del self._turns[:count], self._deviations[:count]
+            self._first += count
+
+    def _entry(self, time_ns: int) -> tuple[int, float]:
+        """The step that holds a time, and the seconds since its start. Before time 0 the frequency stood still."""
+        step = max(time_ns // self._step_ns, 0)
+        while self._first + len(self._turns) < step + 2:
+            deviation = self._offset_hz + float(self._walk.at((self._first + len(self._turns)) * self._step_ns)[0])
+            self._turns.append((self._turns[-1] + (self._deviations[-1] + deviation) / 2 * self._step_ns / SECOND) % 1)
+            self._deviations.append(deviation)
+        return step - self._first, (time_ns - step * self._step_ns) / SECOND
+
+
 @dataclass(frozen=True, eq=False)
 class LoadStep:
-    loads: Ints  # positions in the load table
+    loads: Ints  # positions among the balanced loads and then the asymmetric ones
     scale: float
 
 
 class LoadMotion:
-    def __init__(self, net: Any, seed: int, walk_percent: float, profile: pd.DataFrame | None, step_ns: int) -> None:
-        self._net, self._walk_share = net, walk_percent / 100
+    def __init__(
+        self,
+        net: Any,
+        seed: int,
+        walk_percent: float,
+        profile: pd.DataFrame | None,
+        step_ns: int,
+        dispatches_steps: bool,
+    ) -> None:
+        """Without `dispatches_steps`, a load step is left to the governors."""
+        self._net, self._walk_share, self.step_ns, self._dispatches_steps = (
+            net,
+            walk_percent / 100,
+            step_ns,
+            dispatches_steps,
+        )
         self._base = {table: net[table].scaling.to_numpy(float, copy=True) for table in PROFILE_TABLES}
-        self._walk = Walk(stream(seed, "load"), len(net.load), self._walk_share, step_ns)
+        self._asymmetric = (
+            net.asymmetric_load[["p_a_mw", "p_b_mw", "p_c_mw"]].sum(axis=1) * net.asymmetric_load.in_service
+        )
+        self._base["load"] = np.append(self._base["load"], net.asymmetric_load.scaling.to_numpy(float))
+        self._walk = Walk(stream(seed, "load"), len(self._base["load"]), self._walk_share, step_ns)
         self._profile = profile if profile is not None else pd.DataFrame(index=[0.0])
         self._targets = [
             (table, slice(None) if element is None else net[table].index.get_loc(element))
@@ -57,18 +121,22 @@ class LoadMotion:
         """Write the load at that time into the net."""
         net, scaling = self._net, {table: base.copy() for table, base in self._base.items()}
         scaling["load"] *= 1 + self._walk.at(time_ns)
-        for step in self.steps:
-            scaling["load"][step.loads] *= step.scale
         follows = np.ones(len(net.gen), bool)
         for (table, which), (_, factors) in zip(self._targets, self._profile.items(), strict=True):
             scaling[table][which] *= np.interp(time_ns / SECOND, factors.index, factors)
             if table == "gen":
                 follows[which] = False
+        foreseen = self._demand(scaling)
+        for step in self.steps:
+            scaling["load"][step.loads] *= step.scale
         supply = np.nansum((net.gen.p_mw.to_numpy() * scaling["gen"])[follows & net.gen.in_service.to_numpy()])
         if (shared := max(supply, self._base_demand)) > 0:
-            scaling["gen"][follows] *= 1 + (self._demand(scaling) - self._base_demand) / shared
+            demand = self._demand(scaling) if self._dispatches_steps and self.steps else foreseen
+            scaling["gen"][follows] *= 1 + (demand - self._base_demand) / shared
+        if len(self._asymmetric):  # events may have added further ones
+            net.asymmetric_load.loc[self._asymmetric.index, "scaling"] = scaling["load"][len(net.load) :]
         for table, values in scaling.items():
-            net[table]["scaling"] = values
+            net[table]["scaling"] = values[: len(net[table])]
 
     def expected_change(self, age_s: Floats, from_s: float, until_s: float) -> Floats:
         """The share by which a load may have moved in that age, at that time of day: what an operator would expect."""
@@ -83,7 +151,7 @@ class LoadMotion:
 
     def _demand(self, scaling: dict[str, Floats]) -> float:
         load, sgen = (
-            np.nansum(self._net[table].p_mw.to_numpy() * scaling[table] * self._net[table].in_service.to_numpy())
-            for table in ("load", "sgen")
+            self._net[table].p_mw.to_numpy() * self._net[table].in_service.to_numpy() for table in ("load", "sgen")
         )
-        return float(load - sgen)
+        load = np.append(load, self._asymmetric.to_numpy(float))
+        return float(np.nansum(load * scaling["load"]) - np.nansum(sgen * scaling["sgen"]))

@@ -34,7 +34,7 @@ def problems(tmp_path, text):
     return [line.removeprefix(f"{path}:") for line in str(raised.value).splitlines()]
 
 
-@pytest.mark.filterwarnings("ignore::harness.files.text.FileWarning")
+@pytest.mark.filterwarnings("ignore::estimators.text.FileWarning")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_encodings_exponents_and_anchors(tmp_path, encoding, newline):

@@ -67,7 +67,7 @@ def grid_file(path):
     return path.read_bytes()
 
 
-@pytest.mark.filterwarnings("ignore::harness.files.text.FileWarning")
+@pytest.mark.filterwarnings("ignore::estimators.text.FileWarning")
 @pytest.mark.parametrize(
     ("name", "trials"),
     [

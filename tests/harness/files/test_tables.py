@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from estimators import InvalidInput
+from estimators.text import FileWarning
 from harness.files.measurement_tables import read_measurements
 from harness.files.profiles import read_profile
 from harness.files.tables import read_table
-from harness.files.text import FileWarning
 from harness.files.times import read_timed_table
 from tests import grids
 

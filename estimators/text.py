@@ -5,7 +5,7 @@ import re
 import warnings
 from pathlib import Path
 
-from estimators import InvalidInput
+from estimators.errors import InvalidInput
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -1,0 +1,36 @@
+"""Recorded waves through a PMU's front end and filter, each by itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from devices.filters import SAMPLES_PER_CYCLE, ReportFilter
+from devices.grid import Complexes, Floats
+from devices.waveform.front_end import CALIBRATION, LAG, OVERSAMPLING, FrontEnd
+
+_BITS = 24
+
+
+class Reports(NamedTuple):
+    time_s: Floats
+    phasors: Complexes  # (waves, reports)
+    frequency_hz: Floats
+
+
+def play_waves(waves: Floats, own: ReportFilter) -> Reports:
+    """The waves start at a whole second. Only reports whose window lies inside them, past the front end's own start,
+    are made. One phase's angle ripples at twice its frequency, so frequency is the slope over half a cycle."""
+    front_end = FrontEnd(2 * abs(waves).max(axis=1) + 1e-30, _BITS)
+    if waves.shape[1] < 2 * LAG:
+        return Reports(np.zeros(0), np.zeros((len(waves), 0), complex), np.zeros((len(waves), 0)))
+    samples, half = front_end.digitise(waves[:, LAG + 1 - OVERSAMPLING :]), SAMPLES_PER_CYCLE // 4
+    centres = np.arange(0, samples.shape[1] - own.reach - half, round(own.sample_hz / own.rate_hz))
+    centres = centres[centres >= own.reach + half]
+    phasors = np.empty((3, len(waves), len(centres)), complex)
+    for number, centre in enumerate(centres.tolist()):
+        for which, middle in enumerate((centre - half, centre, centre + half)):
+            phasors[which, :, number] = own.demodulated(
+                samples[:, middle - own.reach : middle + own.reach + 1], middle
+            )[:, 1]
+    frequency = own.nominal_hz + np.angle(phasors[2] * phasors[0].conj()) * own.sample_hz / (4 * np.pi * half)
+    return Reports(centres / own.sample_hz, phasors[1] * CALIBRATION / own.droop(frequency), frequency)

@@ -1,0 +1,57 @@
+"""A short circuit along a line that has a PMU at each end. The shares of its current that the two see tell where it
+is."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.arrays import Floats, Ints
+from estimators.bad_data.residuals import Residuals
+from estimators.causes.branches import BranchFault
+from estimators.causes.hypothesis import Hypothesis, Remodel
+from estimators.model.channels import AT_END
+from estimators.snapshot import Snapshot
+
+_LEAST_SIGMAS = 20.0  # at each end, or one bad phasor could pass for a fault next to it
+_OFF_THE_LINE = 0.1  # the most that the location may have as an imaginary part
+
+
+@dataclass(frozen=True, eq=False)
+class ShortCircuit(BranchFault):
+    """Its size is the share of the line's length from its from bus."""
+
+    sigma: Floats  # of each end's current, in per unit
+
+    cause, unit, has_size = "short_circuit", "percent of the line", False
+
+    def directions(self, residuals: Residuals) -> Floats:
+        return np.array([self._with_currents(residuals, part * end) for end in np.eye(2) for part in (1, 1j)])
+
+    def step(self, amounts: Floats) -> float:
+        currents = amounts.view(complex)
+        if not (abs(currents) > _LEAST_SIGMAS * self.sigma).all() or not currents.sum():
+            return np.nan
+        location = currents[1] / currents.sum()
+        return float(location.real) if 0 < location.real < 1 and abs(location.imag) < _OFF_THE_LINE else np.nan
+
+    def corrected(self, snapshot: Snapshot, size: float, remodel: Remodel) -> Snapshot:
+        values = snapshot.measurements.values.copy()
+        values[self.measurements] = np.nan
+        return replace(snapshot, measurements=snapshot.measurements.with_values(values))
+
+    def reported(self, size: float, snapshot: Snapshot) -> float:
+        return 100 * size
+
+
+def at_buses(snapshot: Snapshot, buses: Ints) -> Iterator[Hypothesis]:
+    given, binding = snapshot.measurements, snapshot.problem.binding
+    plan, channels = binding.plan, binding.channels
+    metered = (plan.measurement_type == "i_phasor") & (plan.element_type == "line") & (channels.kind == AT_END)
+    metered &= (channels.leader >= 0) & ~np.isnan(given.values)
+    for line in np.unique(plan.element[metered & np.isin(channels.bus, buses)]).tolist():
+        own = np.flatnonzero(metered & (plan.element == line))
+        own = own[np.argsort(channels.place[own])]
+        if len(own) == len(set(channels.bus[own])) == 2 and not binding.network.phases:
+            sigma = given.std_dev[own] * channels.scale[own]
+            yield ShortCircuit(f"line/{line}", "", own, "line", line, channels.place[own], sigma)

@@ -1,0 +1,92 @@
+"""Checks on distribution grids."""
+
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+import pandas as pd
+from pydantic import Field, model_validator
+
+from harness.checks.check import Check, Finding
+from harness.files.elements import suggestion
+from harness.recording.tables import Recording
+from harness.scenario.problems import BadKey
+from harness.scenario.section import Positive
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+
+class Unbalance(Check):
+    """The negative-sequence voltage as a share of the positive, at the worst bus that has three phases."""
+
+    kind: Literal["unbalance"]
+    below_percent: Positive = 2
+    """The limit."""
+    of: Literal["estimate", "error"] = "estimate"
+    """What is held against it: the estimated unbalance, or its distance from the true one."""
+
+    @property
+    def limit(self) -> float:
+        return self.below_percent
+
+    def bound(self, rig: "Rig") -> Self:
+        if not rig.layout.three_phase:
+            raise BadKey("kind", "a balanced grid has no unbalance; give the scenario three_phase: true")
+        return super().bound(rig)
+
+    def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
+        column, noun = (
+            ("unbalance", "unbalance") if self.of == "estimate" else ("unbalance_error", "error in the unbalance")
+        )
+        if (percent := estimates[f"{column}_percent"]).isna().all():
+            return Finding(False, None, "no estimate covers all three phases of a bus")
+        time, bus = estimates.time_s[percent.idxmax()], f"bus/{estimates[f'{column}_bus'][percent.idxmax()]}"
+        message = f"largest {noun} {percent.max():.3g} % at {bus}, {time:.3f} s; limit {self.below_percent:g} %"
+        return Finding(percent.max() < self.below_percent, percent.max(), message, time, bus)
+
+
+class Exchange(Check):
+    """The estimated active power into a feeder. It is negative in reverse flow."""
+
+    kind: Literal["exchange"]
+    feeder: str
+    """One of `feeders`."""
+    between_mw: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    """The least and the most, in every estimate."""
+    error_below_mw: Positive | None = None
+    """Or how far it may lie from the true power."""
+
+    @model_validator(mode="after")
+    def _one_demand(self) -> Self:
+        if (self.between_mw is None) == (self.error_below_mw is None):
+            raise ValueError("give either between_mw or error_below_mw")
+        return self
+
+    @property
+    def limit(self) -> list[float] | float | None:
+        return self.between_mw or self.error_below_mw
+
+    def bound(self, rig: "Rig") -> Self:
+        if self.feeder not in rig.scenario.feeders:
+            raise BadKey(
+                "feeder", f"there is no feeder {self.feeder[:80]!r}{suggestion(self.feeder, rig.scenario.feeders)}"
+            )
+        return super().bound(rig)
+
+    def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
+        own = self.within(recording.exchanges)
+        if (own := own[own.feeder == self.feeder].dropna(subset="p_mw")).empty:
+            return Finding(False, None, f"no estimate covers both sides of {self.feeder}'s transformer")
+        if self.between_mw:
+            low, high = sorted(self.between_mw)
+            excess, demand = abs(own.p_mw - (low + high) / 2) - (high - low) / 2, f"expected {low:g} to {high:g} MW"
+        else:
+            excess, demand = (
+                abs(own.p_mw - own.true_p_mw) - self.error_below_mw,
+                f"limit {self.error_below_mw:g} MW apart",
+            )
+        worst = own.loc[excess.idxmax()]
+        message = (
+            f"{worst.p_mw:.4g} MW into {self.feeder}, really {worst.true_p_mw:.4g} MW, {worst.time_s:.3f} s; {demand}"
+        )
+        observed = worst.p_mw if self.between_mw else abs(worst.p_mw - worst.true_p_mw)
+        return Finding(excess.max() <= 0, observed, message, worst.time_s, f"trafo/{self.feeder}")

@@ -1,0 +1,180 @@
+"""Checks on what PMUs report, and on the grid itself. They concern no estimator."""
+
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, PrivateAttr, model_validator
+
+from harness.checks.check import Check, Finding
+from harness.recording.tables import Recording
+from harness.scenario.section import Patterns, Positive, Span, Time, listed
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+
+class PhasorCheck(Check):
+    measurement: Patterns = "pmu/bus/*/v"
+    """The PMU channels that it looks at; by default every voltage."""
+
+    needs_estimator = False
+    _names: list[str] = PrivateAttr(default_factory=list)
+
+    def bound(self, rig: "Rig") -> Self:
+        check = super().bound(rig)
+        if not rig.has_faulty_devices:
+            check._names = rig.extras.watch(listed(self.measurement), "measurement")
+        return check
+
+    def find(self, recording: Recording) -> Finding:
+        reports = self.within(recording.phasors)
+        reports = reports[
+            reports.measurement.isin(self._names) & reports.true_frequency_hz.notna() & reports.tve_percent.notna()
+        ]
+        if reports.empty:
+            return Finding(False, None, f"no report of a live phasor arrived {self.window}")
+        return self.judge_reports(reports)
+
+    def judge_reports(self, reports: pd.DataFrame) -> Finding:
+        raise NotImplementedError
+
+
+class Tve(PhasorCheck):
+    """The largest total vector error of the PMUs' reports, against the truth at their stamps."""
+
+    kind: Literal["tve"]
+    below_percent: Positive = 1
+    """The limit."""
+    crosses_at_s: Time | None = None
+    """Demand the opposite: that the limit is first crossed at this time."""
+    within_s: Span | None = None
+    """And how closely."""
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.crosses_at_s is None) != (self.within_s is None):
+            raise ValueError("crosses_at_s and within_s go together")
+        return self
+
+    @property
+    def limit(self) -> float:
+        return self.below_percent if self.crosses_at_s is None else self.crosses_at_s
+
+    def judge_reports(self, reports: pd.DataFrame) -> Finding:
+        worst, over = reports.loc[reports.tve_percent.idxmax()], reports[reports.tve_percent >= self.below_percent]
+        largest = f"largest TVE {worst.tve_percent:.3g} % at {worst.measurement}, {worst.time_s:.3f} s"
+        if self.crosses_at_s is None or self.within_s is None:
+            return Finding(
+                over.empty,
+                worst.tve_percent,
+                f"{largest}; limit {self.below_percent:g} %",
+                worst.time_s,
+                worst.measurement,
+            )
+        expected = f"expected at {self.crosses_at_s:g} s, within {self.within_s:g} s"
+        if over.empty:
+            return Finding(
+                False,
+                None,
+                f"{self.below_percent:g} % was never crossed: {largest}; {expected}",
+                worst.time_s,
+                worst.measurement,
+            )
+        first = over.loc[over.time_s.idxmin()]
+        message = f"{first.measurement} crossed {self.below_percent:g} % TVE at {first.time_s:.3f} s; {expected}"
+        return Finding(
+            abs(first.time_s - self.crosses_at_s) <= self.within_s,
+            first.time_s,
+            message,
+            first.time_s,
+            first.measurement,
+        )
+
+
+class FrequencyError(PhasorCheck):
+    """The largest error of the PMUs' frequency, against the true one at their buses. A switching is a jump in phase,
+    which every PMU reports as a spike, so let the window leave it out."""
+
+    kind: Literal["frequency_error"]
+    below_hz: Positive = 0.005
+    """The limit."""
+
+    @property
+    def limit(self) -> float:
+        return self.below_hz
+
+    def judge_reports(self, reports: pd.DataFrame) -> Finding:
+        error = abs(reports.frequency_hz - reports.true_frequency_hz).fillna(np.inf)
+        worst, largest = reports.loc[error.idxmax()], error.max()
+        message = (
+            f"{worst.device} reported {worst.frequency_hz:.4f} Hz for {worst.true_frequency_hz:.4f} Hz, "
+            f"{worst.time_s:.3f} s; limit {self.below_hz:g} Hz apart"
+        )
+        return Finding(
+            largest < self.below_hz, largest if largest < np.inf else None, message, worst.time_s, worst.device
+        )
+
+
+class FrequencyNadir(PhasorCheck):
+    """The lowest frequency that any PMU reported. A running median takes out the spikes of switchings."""
+
+    kind: Literal["frequency_nadir"]
+    above_hz: Positive
+    """The limit."""
+    within_hz: Positive | None = None
+    """How far it may lie from the true nadir at those PMUs' buses."""
+    median_s: Annotated[float, Field(ge=0, le=60)] = 0.25
+    """The median's width. It covers five reports at least, unless it is 0."""
+
+    @property
+    def limit(self) -> float:
+        return self.above_hz
+
+    def judge_reports(self, reports: pd.DataFrame) -> Finding:
+        def smoothed(own: pd.DataFrame) -> pd.DataFrame:
+            width = (
+                max(round(self.median_s / np.nan_to_num(own.time_s.diff().median(), nan=1)) | 1, 5)
+                if self.median_s
+                else 1
+            )
+            return own[["frequency_hz", "true_frequency_hz"]].rolling(width, center=True).median()
+
+        reports = reports.drop_duplicates(["device", "time_s"])
+        frequency = pd.concat([smoothed(own) for _, own in reports.groupby("device")]).dropna()
+        if frequency.empty:
+            return Finding(False, None, f"too few reports arrived {self.window} for a median")
+        lowest, (nadir, true) = reports.loc[frequency.frequency_hz.idxmin()], frequency.min()
+        message = (
+            f"nadir {nadir:.3f} Hz at {lowest.device}, {lowest.time_s:.3f} s, really {true:.3f} Hz; "
+            f"limit {self.above_hz:g} Hz"
+        )
+        message += f", and {self.within_hz:g} Hz apart" if self.within_hz else ""
+        return Finding(
+            nadir > self.above_hz and abs(nadir - true) <= (self.within_hz or np.inf),
+            nadir,
+            message,
+            lowest.time_s,
+            lowest.device,
+        )
+
+
+class Intact(Check):
+    """No machine slips a pole, the grid does not split, and no bus loses its supply."""
+
+    kind: Literal["intact"]
+
+    needs_estimator = False
+
+    @property
+    def limit(self) -> int:
+        return 0
+
+    def find(self, recording: Recording) -> Finding:
+        incidents = self.within(recording.incidents)
+        if (incidents := incidents[incidents.kind != "command"]).empty:
+            return Finding(True, 0, f"the grid stayed whole and in step {self.window}")
+        first, more = incidents.iloc[0], f", and {len(incidents) - 1} more followed" * (len(incidents) > 1)
+        return Finding(
+            False, len(incidents), f"{first.kind} at {first.time_s:.3f} s: {first.detail}{more}; limit 0", first.time_s
+        )

@@ -1,0 +1,91 @@
+"""`gridrig serve`."""
+
+import importlib.util
+import ipaddress
+from dataclasses import replace
+from pathlib import Path
+
+from devices.c37118.client import parse_address
+from estimators import InvalidInput
+from harness.cli import FAILED, INTERRUPTED, PASSED
+from harness.cli.output import progress_bar, require_ours
+from harness.control.warm_up import warm_up
+from harness.recording.folder import check_target, folder_name, write_whole
+from harness.report.terminal import say, say_verdict
+from harness.rig import Rig
+from harness.running import run_rig
+from harness.scenario.changes import parse_changes
+from harness.wire.inflow import LiveInflow
+from harness.wire.live import Endpoints, Live
+from harness.wire.offer import POINT_COLUMNS
+
+
+def pushed_to(written: str | None) -> tuple[str, int] | None:
+    if written is not None and parse_address(written) is None:
+        raise InvalidInput(f"--udp-to takes HOST:PORT, not {written[:80]!r}")
+    return parse_address(written or "")
+
+
+def serve(
+    scenario: str, endpoints: Endpoints, seed: int | None, out: Path, settings: list[str], allow_code: bool
+) -> int:
+    rig = Rig(scenario, seed, parse_changes(settings), allow_code, live=True)
+    folder = out / folder_name(rig.scenario.title)
+    points = folder.with_name(f"{folder.name}.points.csv")
+    check_target(folder)
+    require_ours(points, ",".join(POINT_COLUMNS))
+    if rig.scenario.rtus and endpoints.iec104_port is not None and not importlib.util.find_spec("c104"):
+        if endpoints.allow_control:
+            raise InvalidInput('--allow-control needs c104; pip install "gridrig[iec104]"')
+        say(
+            ("warning: ", "yellow"),
+            'the RTUs are not served, as c104 is missing; pip install "gridrig[iec104]"',
+            error=True,
+        )
+        endpoints = replace(endpoints, iec104_port=None)
+    warm_up(rig)
+    with Live(rig, endpoints) as live:
+        write_whole(points, live.offer.point_list())
+        _announce(rig, live, points)
+        with progress_bar(rig.scenario.title, rig.scenario.duration_s, "s") as bar:
+            result = run_rig(rig, out, lambda seconds: bar.update(bar.task_ids[0], completed=seconds), live)
+    say_verdict(result)
+    return PASSED if result.passed else INTERRUPTED if live.interrupted.is_set() else FAILED
+
+
+def _announce(rig: Rig, live: Live, points: Path) -> None:
+    endpoints, streams = live.endpoints, live.offer.streams
+    host = f"[{endpoints.host}]" if ":" in endpoints.host else endpoints.host
+    say(
+        "Serving ",
+        (rig.scenario.title, "bold"),
+        f" for {rig.scenario.duration_s:g} s. Ctrl-C stops it and keeps the results.",
+    )
+    if live.server:
+        say(f"  C37.118  tcp {host}:{live.server.port}  udp {host}:{live.server.udp_port}")
+        for own in (stream.configuration for stream in streams.concentrated):
+            say(f"           stream {own.idcode}: {len(own.stations)} PMUs together, {own.rate} frames a second")
+        say(f"           streams {min(streams.single)} to {max(streams.single)}: each PMU by itself")
+    if live.outstations:
+        count = sum(len(own.group.stations) for own in live.offer.stations)
+        control = "obeyed" if endpoints.allow_control else "refused without --allow-control"
+        say(
+            f"  IEC 104  tcp {host}:{live.outstations.port}  common addresses 1 to {count}; "
+            f"breaker commands are {control}"
+        )
+    for inflow in rig.inflows:
+        if isinstance(inflow, LiveInflow):
+            say(f"  Connects to {inflow.name}")
+    say(f"  Points:  {points}")
+    reach = "any program on this machine" if _is_loopback(endpoints.host) else f"anyone who can reach {endpoints.host}"
+    power = "read the data and switch the simulated breakers" if endpoints.allow_control else "read the data"
+    say(("warning: ", "yellow"), f"these protocols have no authentication, so {reach} can {power}", error=True)
+    if endpoints.wait:
+        say("  The clock starts when a client turns a stream on, or a master connects.")
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,112 @@
+"""Events on one phase, and in the order of the phases."""
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from devices.fleet import Fault
+from devices.grid import Ints
+from devices.pmu import PhaseSwap as Swap
+from devices.pmu import PmuFleet
+from devices.timebase import Spell
+from estimators.network.opendss.feeder import is_feeder
+from estimators.network.sequence_data import PHASES
+from harness.events.event import Effect, Event
+from harness.events.grid import GridEvent
+from harness.events.model import AddedLoad
+from harness.metering import Group
+from harness.scenario.problems import BadKey, in_key
+from harness.scenario.section import Patterns, listed
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+Phase = Literal["a", "b", "c"]
+
+
+class OpenPhase(GridEvent):
+    """Opens one conductor of a line in an OpenDSS circuit, as a fuse or a single-pole recloser does."""
+
+    kind: Literal["open_phase"]
+    element: str
+    """Such as `line/632645`."""
+    phase: Phase
+    """As it is called at the line's from bus."""
+
+    @property
+    def subject(self) -> str:
+        return f"{self.element}, phase {self.phase}"
+
+    def arm(self, rig: "Rig") -> Effect:
+        if not is_feeder(net := rig.truth.net):
+            raise BadKey("element", "pandapower cannot open a single phase; that needs an OpenDSS grid")
+        with in_key("element"):
+            _, line = rig.element(self.element, ["line"])
+        if self.phase not in net.line.phases[line]:
+            raise BadKey("phase", f"{self.element} has only {', '.join(net.line.phases[line])}")
+        return self._switch(rig, rig.layout.contact("line", line, f"closed_{self.phase}"), closes=False)
+
+
+class SinglePhaseLoad(AddedLoad):
+    """Connects a load between one phase and ground, in a three-phase grid. A negative one generates."""
+
+    kind: Literal["single_phase_load"]
+    phase: Phase
+    """Which."""
+
+    @property
+    def subject(self) -> str:
+        return f"bus/{self.bus}, phase {self.phase}"
+
+    def arm(self, rig: "Rig") -> Effect:
+        if not rig.layout.three_phase:
+            raise BadKey("bus", "the grid is balanced; give the scenario three_phase: true")
+        rows = self._rows(rig)
+        if not len(rows := rows[rig.layout.phase[rows] == PHASES.index(self.phase)]):
+            raise BadKey("phase", f"bus {self.bus} lacks that phase")
+        return self._connect(rig, rows)
+
+
+class PhaseSwap(Event):
+    """A PMU's inputs are wired in the wrong order. With two swapped, it reports the negative sequence for the positive.
+    With all moved round by one, its phasors are 120 degrees off."""
+
+    kind: Literal["phase_swap"]
+    transformer: Patterns
+    """Such as `pmu/bus/5/vt` or `pmu/line/20/from/ct`. In a three-phase grid name all phases, as in
+    `pmu/bus/5/*/vt`."""
+    order: Literal["acb", "bac", "cba", "bca", "cab"] = "acb"
+    """The phases that reach the inputs a, b and c."""
+
+    @property
+    def subject(self) -> str:
+        return f"{', '.join(listed(self.transformer))} as {self.order}"
+
+    def arm(self, rig: "Rig") -> Effect:
+        order, numbers = tuple(PHASES.index(phase) for phase in self.order), []
+        for group, channels in rig.metering.transformers(listed(self.transformer)):
+            if not isinstance(group.fleet, PmuFleet):
+                raise BadKey("transformer", f"{group.transformers[channels[0]]} is not a PMU's")
+            if rig.layout.three_phase:
+                channels = self._exchange(group, channels, order)
+            else:
+                group.fleet.swaps.append(Swap(channels, self.start_ns, self.end_ns, order))
+            numbers.append(group.first + channels)
+        return Effect(corrupts=np.concatenate(numbers))
+
+    def _exchange(self, group: Group, channels: Ints, order: tuple[int, ...]) -> Ints:
+        """Each phase is a channel of its own here. Returns those that change."""
+        named, phase = {group.transformers[own]: own for own in channels.tolist()}, group.fleet.wiring.phase
+        source = np.arange(len(phase))
+        for name, channel in named.items():
+            place, _, kind = name.rsplit("/", 2)
+            if (other := f"{place}/{PHASES[order[phase[channel]]]}/{kind}") not in named:
+                raise BadKey("transformer", f"{name} would get {other}, which is not named or does not exist")
+            source[channel] = named[other]
+
+        def distort(phasors: np.ndarray, members: Ints, times_ns: Ints) -> None:
+            phasors[members] = phasors[source[members]]
+
+        moved = channels[source[channels] != channels]
+        group.fleet.channel_faults.append(Fault(Spell(moved, self.start_ns, self.end_ns), distort))
+        return moved

@@ -1,0 +1,133 @@
+"""A short circuit, its clearing and its reclosing."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from devices.grid import Bools, Ints
+from devices.timebase import NEVER, SECOND, nanoseconds
+from devices.waveform.pmu import WaveformFleet
+from estimators.network.model import Label, breaker_column
+from estimators.network.sequence_data import PHASES
+from harness.events.event import Effect, Event
+from harness.scenario.problems import BadKey, in_key
+from harness.scenario.section import Share, Span
+from harness.truth import sequence_networks
+from harness.truth.layout import SWITCHABLE
+
+if TYPE_CHECKING:
+    from harness.rig import Rig
+
+_USUAL_PHASES = {"three_phase": "abc", "line_to_ground": "a", "line_to_line": "bc", "double_line_to_ground": "bc"}
+_Ohms = Annotated[float, Field(ge=0, le=1e9)]
+
+
+class ShortCircuit(Event):
+    """A fault at a bus or along a line. When it clears, a faulted line's breakers open."""
+
+    kind: Literal["short_circuit"]
+    element: str
+    """Such as `bus/5` or `line/20`."""
+    for_s: Span | None = 0.1
+    """The clearing time; null for never."""
+    type: Literal["three_phase", "line_to_ground", "line_to_line", "double_line_to_ground"] = "three_phase"
+    """Which conductors meet."""
+    phases: str | None = None
+    """Such as `b` or `ab`; by default `a`, or `bc` for two."""
+    location: Share = 0.5
+    """On a line: the share of its length from its from bus."""
+    r_ohm: _Ohms = 0
+    """From each faulted phase to their common point."""
+    x_ohm: _Ohms = 0
+    """Likewise."""
+    trip: list[str] | None = None
+    """The elements that open to clear it; by default the faulted line. With none, it clears by itself."""
+    reclose_s: Span | None = None
+    """The dead time after which they close again."""
+    permanent: bool = False
+    """They then close onto the fault, and open again for good."""
+
+    @model_validator(mode="after")
+    def _hangs_together(self) -> Self:
+        count, phases = len(_USUAL_PHASES[self.type]), self._phases
+        if len(set(phases) & set(PHASES)) != count or len(phases) != count:
+            raise ValueError(f"a {self.type} fault needs {count} of the phases a, b and c, not {phases[:10]!r}")
+        if (self.reclose_s and self.for_s is None) or (self.permanent and not self.reclose_s):
+            raise ValueError("permanent needs reclose_s, and that needs for_s")
+        return self
+
+    @property
+    def _phases(self) -> str:
+        return _USUAL_PHASES[self.type] if self.phases is None else self.phases.lower()
+
+    @property
+    def subject(self) -> str:
+        return f"{self.element}, {self.type.replace('_', ' ')}{', reclosed' * bool(self.reclose_s)}"
+
+    def size_at(self, time_s: float) -> float:
+        return 100 * self.location if self.element.startswith("line") else np.nan
+
+    def arm(self, rig: "Rig") -> Effect:
+        with in_key("element"):
+            table, element = rig.element(self.element, ["bus", "line"])
+        self._check_place(rig, table, element)
+        with in_key("trip"):
+            own = [(table, element)] * (table == "line")
+            tripped = own if self.trip is None else [rig.element(written, SWITCHABLE) for written in self.trip]
+        if self.reclose_s and not tripped:
+            raise BadKey("reclose_s", "nothing opens for this fault; name the elements under trip")
+        phases, grounded = [PHASES.index(phase) for phase in self._phases], self.type != "line_to_line"
+        fault = sequence_networks.ShortCircuit(
+            table, element, self.location, phases, grounded, complex(self.r_ohm, self.x_ohm)
+        )
+
+        reclosed_ns = self.end_ns + nanoseconds(self.reclose_s) if self.reclose_s else NEVER
+        spells, open_spells = [(self.start_ns, self.end_ns)], [(self.end_ns, reclosed_ns)]
+        if self.permanent:
+            spells.append((reclosed_ns, reclosed_ns + self.end_ns - self.start_ns))
+            open_spells.append((spells[-1][1], NEVER))
+        changes = [(start, partial(rig.truth.faults.append, fault)) for start, _ in spells]
+        changes += [(end, partial(rig.truth.faults.remove, fault)) for _, end in spells]
+        for contact in (rig.layout.contact(name, index, breaker_column(name)) for name, index in tripped):
+            for start, end in open_spells:
+                rig.switchings.plan_breaker(contact, self, False, start, end)
+                write = partial(rig.layout.write_contact, rig.truth.net, contact)
+                changes += [(start, partial(write, False)), (end, partial(write, True))]
+        changes = [(time_ns, change) for time_ns, change in changes if time_ns < NEVER]
+        for time_ns, change in changes:
+            rig.alter_grid(time_ns, change)
+        return self._effect(rig, f"{table}/{element}", sorted({time_ns for time_ns, _ in changes}), spells)
+
+    def _check_place(self, rig: "Rig", table: str, element: Label) -> None:
+        layout = rig.layout
+        if table == "line" and rig.truth.machines is None:
+            raise BadKey("element", "in an OpenDSS circuit a fault lies at a bus; split the line in the script")
+        if table == "bus" and "location" in self.model_fields_set:
+            raise BadKey("location", "only a line has one")
+        if table == "bus" and layout.three_phase:
+            present = [PHASES[phase] for phase in layout.phase[layout.stations[layout.station] == element]]
+            if not set(self._phases) <= set(present):
+                raise BadKey("phases", f"bus {element} has only {', '.join(present)}")
+
+    def _effect(self, rig: "Rig", culprit: str, upsets: list[int], spells: list[tuple[int, int]]) -> Effect:
+        """The readings are true, so it spoils only those of transformers that it saturates."""
+        sampling = [(group, group.fleet) for group in rig.metering.pmus if isinstance(group.fleet, WaveformFleet)]
+        currents = [group.first + np.flatnonzero(fleet.wiring.is_current) for group, fleet in sampling]
+
+        def saturated(numbers: Ints, stamps_ns: Ints) -> Bools:
+            found = np.zeros(len(numbers), bool)
+            for group, fleet in sampling:
+                if (own := (numbers >= group.first) & (numbers < group.numbers.stop)).any():
+                    found[own] = fleet.saturated(int(stamps_ns[own].max()))[numbers[own] - group.first]
+            return found
+
+        return Effect(
+            corrupts=np.concatenate([np.zeros(0, np.int64), *currents]),
+            upsets=upsets,
+            misleading=spells,
+            lingers_ns=min(spells[-1][1], NEVER) - self.end_ns + SECOND,
+            really=saturated,
+            culprits=[culprit],
+        )

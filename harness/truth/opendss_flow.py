@@ -1,0 +1,121 @@
+"""The truth of an OpenDSS circuit, from OpenDSS."""
+
+from typing import Any
+
+import numpy as np
+
+from devices.grid import Complexes
+from estimators.network.model import BRANCH_SIDES
+from estimators.network.opendss.circuit import BRANCH_TABLES, TABLES, Circuit
+from estimators.network.sequence_data import PHASES
+from harness.truth.layout import Layout
+from harness.truth.power_flow import PowerFlow, PowerFlowFailed
+from harness.truth.sequence_networks import ShortCircuit, offset_decay_s
+
+_LEAST_FAULT_OHMS = 1e-4
+_INDUCED_PU = 0.1  # below this, a phase that no fault pulls down is dead, and only coupled to its neighbours
+
+
+class OpenDssFlow(PowerFlow):
+    places_faults = True
+
+    def __init__(self, net: Any, layout: Layout) -> None:
+        super().__init__(net, layout)
+        self._circuit = circuit = Circuit(net.opendss)
+        circuit.close_all([name for table in TABLES for name in net[table].opendss])
+        self._bus = {
+            (bus, phase + 1): row
+            for row, (bus, phase) in enumerate(zip(layout.stations[layout.station], layout.phase.tolist(), strict=True))
+        }
+        end = {
+            tuple(place): 2 * layout.buses + number
+            for number, place in enumerate(layout.ends.drop(columns="bus").itertuples(index=False))
+        }
+        # By element: which of its conductors feeds which point.
+        self._wires: dict[str, tuple[list[int], list[int]]] = {}
+        for table in (own for own in TABLES if own != "switch"):
+            for element, name in net[table].opendss.items():
+                terminals = circuit.terminals(name)
+                sides = list(BRANCH_SIDES[table]) if table in BRANCH_TABLES else [""] * len(terminals)
+                conductors = [(side, one) for side, terminal in zip(sides, terminals, strict=True) for one in terminal]
+                known = [number for number, (_, one) in enumerate(conductors) if one in self._bus]
+                self._wires[name] = (
+                    known,
+                    [
+                        end[table, element, side, PHASES[one[1] - 1]] if side else layout.buses + self._bus[one]
+                        for side, one in (conductors[number] for number in known)
+                    ],
+                )
+        self._extras: set[str] = set()
+        self._faults: dict[str, str] = {}
+        self._dead = np.zeros(layout.buses, bool)
+
+    def place_faults(self, faults: list[ShortCircuit]) -> float:
+        """The grid is solved without them first, to learn its impedance there and what is dead."""
+        self._faults = {}
+        if not faults:
+            return 0.0
+        self.solve(same_topology=False)
+        engine = self._circuit.engine
+        engine.Circuit.SetActiveBus(faults[-1].element)
+        engine.Bus.ZscRefresh()
+        loop = complex(*engine.Bus.ZscMatrix()[:2]) + faults[-1].ohms
+        for number, fault in enumerate(faults):
+            ohms, nodes = fault.ohms + _LEAST_FAULT_OHMS, [phase + 1 for phase in fault.phases]
+            for node in nodes if fault.grounded else nodes[:1]:
+                far, own = (0, ohms) if fault.grounded else (nodes[1], 2 * ohms)
+                ends = f"bus1={fault.element}.{node} bus2={fault.element}.{far}"
+                self._faults[f"reactor.gridrig_fault_{number}_{node}"] = (
+                    f"phases=1 {ends} r={own.real!r} x={own.imag + 1e-9!r}"
+                )
+        return offset_decay_s(loop, float(self._net.f_hz))
+
+    def solve(self, same_topology: bool) -> Complexes:
+        circuit, layout = self._circuit, self._layout
+        try:
+            circuit.show(self._net, switching=True)
+            loads = self._added_loads()
+            self._keep_only(self._faults | {name: settings for name, (settings, _) in loads.items()})
+            if not circuit.solve():
+                raise PowerFlowFailed("OpenDSS finds no power flow")
+        except circuit.engine.DSSException as error:
+            raise PowerFlowFailed(f"OpenDSS fails: {' '.join(str(error.args[-1]).split())[:200]}") from None
+
+        signals, volts = (
+            np.zeros(len(layout.point_bus), complex),
+            np.array(circuit.engine.Circuit.AllBusVolts()).view(complex),
+        )
+        for name, value in zip(circuit.engine.Circuit.AllNodeNames(), volts, strict=True):
+            bus, _, node = name.rpartition(".")
+            if (row := self._bus.get((bus, int(node)))) is not None:
+                signals[row] = value / layout.volts[row]
+        for name, (conductors, points) in (
+            self._wires | {name: ([0], [point]) for name, (_, point) in loads.items()}
+        ).items():
+            if (element := circuit.element(name)).Enabled():
+                np.add.at(signals, points, np.array(element.Currents()).view(complex)[conductors] / 1e3)
+        if not self._faults:
+            self._dead = ~(abs(signals[: layout.buses]) > _INDUCED_PU)
+        return np.where(self._dead[layout.point_bus], 0, signals)
+
+    def _added_loads(self) -> dict[str, tuple[str, int]]:
+        """Those that events connect, each with its point."""
+        found = {}
+        for row in self._net.asymmetric_load.itertuples():
+            for node, phase in enumerate(PHASES, 1):
+                if power := 1e3 * complex(getattr(row, f"p_{phase}_mw"), getattr(row, f"q_{phase}_mvar")):
+                    bus = self._bus[row.bus, node]
+                    settings = (
+                        f"phases=1 bus1={row.bus}.{node} kv={self._layout.volts[bus] / 1e3:.12g} vminpu=0.7 vmaxpu=1.3"
+                    )
+                    found[f"load.gridrig_added_{row.Index}_{phase}"] = (
+                        f"{settings} kw={power.real!r} kvar={power.imag!r}",
+                        self._layout.buses + bus,
+                    )
+        return found
+
+    def _keep_only(self, extras: dict[str, str]) -> None:
+        self._circuit.run(*(f"disable {name}" for name in self._extras - set(extras)))
+        for name, settings in extras.items():
+            self._circuit.run(f"{'edit' if name in self._extras else 'new'} {name} {settings} enabled=yes")
+        self._extras |= set(extras)

@@ -1,0 +1,43 @@
+"""A piece of the true grid's history."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from devices.grid import Complexes, Floats, Ints
+
+
+class Incident(NamedTuple):
+    """What became of the grid, beyond what the events say."""
+
+    time_ns: int
+    kind: str  # supply_lost, islanding or loss_of_synchronism
+    detail: str
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Values at evenly spaced knots, with straight lines between. It holds until the next stretch starts, which an
+    event can bring forward."""
+
+    start_ns: int
+    end_ns: int
+    signals: Complexes  # (knots, points)
+    unbalance: Complexes | None = None  # (knots, 2, points): the zero and the negative sequence
+    machines: Floats | None = None  # (knots, quantities, machines)
+    offset_decay_s: float = 0.0  # of the faults that are on
+
+    def place(self, time_ns: int | Ints) -> tuple[Ints, Floats]:
+        """The knot before a time, and the share of the way to the next. Before its start it stands still."""
+        steps = len(self.signals) - 1
+        along = np.maximum(time_ns - self.start_ns, 0) * (steps / (self.end_ns - self.start_ns))
+        knot = np.minimum(along.astype(np.int64), steps - 1)
+        return knot, along - knot
+
+    def at(self, values: np.ndarray, time_ns: int, points: Ints | slice = slice(None)) -> np.ndarray:
+        steps = len(values) - 1
+        along = max(time_ns - self.start_ns, 0) * steps / (self.end_ns - self.start_ns)
+        knot = min(int(along), steps - 1)
+        before = values[knot][..., points]
+        return before + (along - knot) * (values[knot + 1][..., points] - before)
