@@ -4,7 +4,7 @@ description: >-
   A bad meter, a spoofed clock, a short circuit and a trip that nobody reports, one after the other on IEEE 118. Four
   estimators work on the same data. Those that diagnose name each fault and undo it, and the plain one shows the harm.
 grid: case118
-duration_s: 40
+duration_s: 35
 seed: 7
 load: {step_s: 2}
 
@@ -14,7 +14,7 @@ links:
 rtus:
   - {buses: all, scan_s: 2, link: scada}
 pmus:
-  - {buses: [14, 16], rate_hz: 30, link: fibre} # both ends of line 19
+  - {buses: [14, 16, 33, 36], rate_hz: 30, link: fibre} # both ends of lines 19 and 46
   - {buses: observable, rate_hz: 30, link: fibre}
 
 estimators:

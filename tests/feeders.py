@@ -1,26 +1,18 @@
 """Three-phase grids with exact measurements from OpenDSS and from `runpp_3ph`, read without any of the rig's code."""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
-import pytest
 
 from harness.scenario.bundled import FOLDER
+from tests.outside import public
 
-PUBLIC = Path(__file__).parents[2] / "shared" / "public"
 IEEE = {"13": "13Bus/IEEE13Nodeckt.dss", "34": "34Bus/ieee34Mod1.dss", "123": "123Bus/IEEE123Master.dss"}
 OURS = FOLDER / "hill-feeder.dss"
 COLUMNS = ["measurement_type", "element_type", "element", "side", "phase", "value", "std_dev"]
-
-
-def public(*parts):
-    if not (path := PUBLIC.joinpath(*parts)).exists():
-        pytest.skip(f"the public data {'/'.join(parts)} is not beside this checkout")
-    return path
 
 
 def feeder(name):

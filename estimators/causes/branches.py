@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.arrays import Complexes, Floats, Ints
+from estimators.arrays import Floats, Ints
 from estimators.bad_data.residuals import Residuals
 from estimators.causes.hypothesis import NO_MEASUREMENTS, Hypothesis, Remodel
 from estimators.model.channels import AT_END, AT_INJECTION
@@ -19,7 +19,7 @@ class BranchFault(Hypothesis):
     index: int
     ends: Ints
 
-    def _with_currents(self, residuals: Residuals, currents: Complexes) -> Floats:
+    def _with_currents(self, residuals: Residuals, currents: np.ndarray) -> Floats:
         """How the rows change if these currents flow into the branch's ends on top of the model's."""
         binding = residuals.problem.binding
         network, kind, place = binding.network, binding.terminal_kind, binding.terminal_place
@@ -68,7 +68,8 @@ class ParameterError(BranchFault):
         return self._with_currents(residuals, series)[None]
 
     def step(self, amounts: Floats) -> float:
-        return float(np.log(np.clip(1 + amounts[0], 0.2, 5)))
+        """A branch that carries next to nothing is open, and each try at an impedance costs a new model."""
+        return np.nan if abs(1 + amounts[0]) < 0.1 else float(np.log(np.clip(1 + amounts[0], 0.2, 5)))
 
     def corrected(self, snapshot: Snapshot, size: float, remodel: Remodel) -> Snapshot:
         network = snapshot.problem.binding.network

@@ -19,6 +19,7 @@ _MOST_ROUNDS = 12
 _CLUES = 8  # the largest residuals, around which causes are looked for
 _MOST_CONFIRMED = 8
 _SHORTLIST = 0.7  # of the best linear fit; a large fault bends the estimate, so the linear ranking is only a guide
+_LINEAR_SHORTLIST = 0.98
 _REFINEMENTS = 6
 # In J: the price of each size that a hypothesis may choose freely, and the lead below which two explanations are level.
 _PRICE, _LEVEL = 4.0, 2 * np.log(3)
@@ -108,7 +109,7 @@ class Diagnoser:
         rows, nodes = binding.rows, binding.network.bus_node[self._injecting]
         removed = list(also_without)
         if self._aside or self._injecting:
-            aside = abs(rows.gather) @ np.isin(np.arange(rows.gather.shape[1]), self._aside) > 0
+            aside = rows.fed_by(self._aside)
             removed += np.flatnonzero(
                 aside | ((rows.origin == code.ZERO_INJECTION) & np.isin(binding.row_node, nodes))
             ).tolist()
@@ -154,9 +155,15 @@ class Diagnoser:
                 screened.append((gain, size, hypothesis))
         screened.sort(key=lambda entry: -entry[0])
         best_gain = max([residuals.statistic.max(), *(gain for gain, _, _ in screened[:1])])
-        shortlist = [entry for entry in screened[:_MOST_CONFIRMED] if entry[0] >= max(_SHORTLIST * best_gain, limit**2)]
+        # For a linear method the ranking is exact but for the weights, and confirming runners-up would be in vain.
+        least = (
+            min(_LINEAR_SHORTLIST * best_gain, best_gain - limit**2)
+            if snapshot.method.is_linear
+            else _SHORTLIST * best_gain
+        )
+        shortlist = [entry for entry in screened[:_MOST_CONFIRMED] if entry[0] >= max(least, limit**2)]
         found = [self._confirm(trial, hypothesis, size, limit) for _, size, hypothesis in shortlist]
-        if residuals.statistic.max() >= _SHORTLIST * best_gain:
+        if residuals.statistic.max() >= least:
             found.append(self._without_worst(trial))
         return [one for one in found if one]
 

@@ -36,8 +36,7 @@ class InstrumentFault(Hypothesis):
     """Multiplies some measurements' underlying phasors by one complex factor."""
 
     def _rows(self, residuals: Residuals) -> Bools:
-        gather = residuals.problem.binding.rows.gather
-        return abs(gather) @ np.isin(np.arange(gather.shape[1]), self.measurements) > 0
+        return residuals.problem.binding.rows.fed_by(self.measurements)
 
     def _scaling(self, residuals: Residuals) -> Floats:
         readings = residuals.solution.readings

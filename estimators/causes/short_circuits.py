@@ -26,7 +26,9 @@ class ShortCircuit(BranchFault):
     cause, unit, has_size = "short_circuit", "percent of the line", False
 
     def directions(self, residuals: Residuals) -> Floats:
-        return np.array([self._with_currents(residuals, part * end) for end in np.eye(2) for part in (1, 1j)])
+        return np.array(
+            [self._with_currents(residuals, part * end) for end in np.eye(2, dtype=complex) for part in (1, 1j)]
+        )
 
     def step(self, amounts: Floats) -> float:
         currents = amounts.view(complex)

@@ -64,6 +64,17 @@ class Rows:
         start, source = self.gather.indptr, self.gather.indices
         return np.unique(np.concatenate([source[:0], *(source[start[row] : start[row + 1]] for row in rows)]))
 
+    def fed_by(self, measurements: Ints | list[int]) -> Bools:
+        """The rows that some measurements enter."""
+        chosen, fed = np.zeros(self.gather.shape[1], bool), np.zeros(len(self), bool)
+        chosen[measurements] = True
+        fed[self._entry_row[chosen[self.gather.indices]]] = True
+        return fed
+
+    @cached_property
+    def _entry_row(self) -> Ints:
+        return np.repeat(np.arange(len(self)), np.diff(self.gather.indptr))
+
     def unit(self, row: int) -> list[int]:
         """The rows that stand or fall with this one: both halves of a complex value."""
         if self.form[row] == SECOND and self.form[row - 1] == COMPLEX:

@@ -143,7 +143,7 @@ def listen(address: str, idcode: int, udp: bool, for_s: float | None, out: Path 
         if sys.stderr.isatty():
             stack.enter_context(Live(watch, console=Console(stderr=True), transient=True, refresh_per_second=2))
         elif for_s is None:  # nobody would see that it is still waiting
-            (timer := threading.Timer(_PATIENCE_S, lambda: watch.tally or client.close())).start()
+            (timer := threading.Timer(_PATIENCE_S, lambda: None if watch.tally else client.close())).start()
             stack.callback(timer.cancel)
         for frame in client:
             watch.add(frame)

@@ -20,7 +20,7 @@ def panels(parts: list[tuple[str, list[dict[str, Any]]]], end_s: float, logarith
         "anchor": f"y{count}".replace("y1", "y"),
         **grid,
     }
-    data = []
+    data: list[dict[str, Any]] = []
     for number, (title, lines) in enumerate(parts, 1):
         suffix, top = str(number) * (number > 1), 1 - (number - 1) / count
         scale = {"type": "log", "tickformat": ".1~g"} if title in logarithmic else {}

@@ -31,20 +31,17 @@ class OpenDssFlow(PowerFlow):
             tuple(place): 2 * layout.buses + number
             for number, place in enumerate(layout.ends.drop(columns="bus").itertuples(index=False))
         }
-        # By element: which of its conductors feeds which point.
-        self._wires: dict[str, tuple[list[int], list[int]]] = {}
-        for table in (own for own in TABLES if own != "switch"):
+        # By branch: its conductors that are phases, the bus of each, and its point; the spare last one for a switch.
+        self._wires: dict[str, tuple[list[int], list[int], list[int]]] = {}
+        for table in BRANCH_TABLES:
             for element, name in net[table].opendss.items():
-                terminals = circuit.terminals(name)
-                sides = list(BRANCH_SIDES[table]) if table in BRANCH_TABLES else [""] * len(terminals)
-                conductors = [(side, one) for side, terminal in zip(sides, terminals, strict=True) for one in terminal]
-                known = [number for number, (_, one) in enumerate(conductors) if one in self._bus]
+                sides = zip(BRANCH_SIDES[table], circuit.terminals(name), strict=True)
+                conductors = list(enumerate((side, one) for side, terminal in sides for one in terminal))
+                known = [(number, side, one) for number, (side, one) in conductors if one in self._bus]
                 self._wires[name] = (
-                    known,
-                    [
-                        end[table, element, side, PHASES[one[1] - 1]] if side else layout.buses + self._bus[one]
-                        for side, one in (conductors[number] for number in known)
-                    ],
+                    [number for number, _, _ in known],
+                    [self._bus[one] for _, _, one in known],
+                    [end.get((table, element, side, PHASES[one[1] - 1]), -1) for _, side, one in known],
                 )
         self._extras: set[str] = set()
         self._faults: dict[str, str] = {}
@@ -74,43 +71,44 @@ class OpenDssFlow(PowerFlow):
         circuit, layout = self._circuit, self._layout
         try:
             circuit.show(self._net, switching=True)
-            loads = self._added_loads()
-            self._keep_only(self._faults | {name: settings for name, (settings, _) in loads.items()})
+            self._keep_only(self._faults | self._added_loads())
             if not circuit.solve():
                 raise PowerFlowFailed("OpenDSS finds no power flow")
         except circuit.engine.DSSException as error:
             raise PowerFlowFailed(f"OpenDSS fails: {' '.join(str(error.args[-1]).split())[:200]}") from None
 
-        signals, volts = (
-            np.zeros(len(layout.point_bus), complex),
-            np.array(circuit.engine.Circuit.AllBusVolts()).view(complex),
-        )
+        signals = np.zeros(len(layout.point_bus) + 1, complex)
+        volts = np.array(circuit.engine.Circuit.AllBusVolts()).view(complex)
         for name, value in zip(circuit.engine.Circuit.AllNodeNames(), volts, strict=True):
             bus, _, node = name.rpartition(".")
             if (row := self._bus.get((bus, int(node)))) is not None:
                 signals[row] = value / layout.volts[row]
-        for name, (conductors, points) in (
-            self._wires | {name: ([0], [point]) for name, (_, point) in loads.items()}
-        ).items():
+        # Injections follow from the branches, as the engine's own currents of a generator can be stale.
+        for name, (conductors, buses, points) in (self._wires | self._fault_wires()).items():
             if (element := circuit.element(name)).Enabled():
-                np.add.at(signals, points, np.array(element.Currents()).view(complex)[conductors] / 1e3)
+                signals[points] = current = np.array(element.Currents()).view(complex)[conductors] / 1e3
+                np.add.at(signals, layout.buses + np.array(buses), -current)
         if not self._faults:
             self._dead = ~(abs(signals[: layout.buses]) > _INDUCED_PU)
-        return np.where(self._dead[layout.point_bus], 0, signals)
+        return np.where(self._dead[layout.point_bus], 0, signals[:-1])
 
-    def _added_loads(self) -> dict[str, tuple[str, int]]:
-        """Those that events connect, each with its point."""
+    def _fault_wires(self) -> dict[str, tuple[list[int], list[int], list[int]]]:
+        found = {}
+        for name in self._faults:
+            ends = [own for (own,) in self._circuit.terminals(name) if own in self._bus]
+            found[name] = (list(range(len(ends))), [self._bus[own] for own in ends], [-1] * len(ends))
+        return found
+
+    def _added_loads(self) -> dict[str, str]:
+        """Those that events connect."""
         found = {}
         for row in self._net.asymmetric_load.itertuples():
             for node, phase in enumerate(PHASES, 1):
                 if power := 1e3 * complex(getattr(row, f"p_{phase}_mw"), getattr(row, f"q_{phase}_mvar")):
-                    bus = self._bus[row.bus, node]
-                    settings = (
-                        f"phases=1 bus1={row.bus}.{node} kv={self._layout.volts[bus] / 1e3:.12g} vminpu=0.7 vmaxpu=1.3"
-                    )
+                    kv = self._layout.volts[self._bus[row.bus, node]] / 1e3
+                    settings = f"phases=1 bus1={row.bus}.{node} kv={kv:.12g} vminpu=0.7 vmaxpu=1.3"
                     found[f"load.gridrig_added_{row.Index}_{phase}"] = (
-                        f"{settings} kw={power.real!r} kvar={power.imag!r}",
-                        self._layout.buses + bus,
+                        f"{settings} kw={power.real!r} kvar={power.imag!r}"
                     )
         return found
 

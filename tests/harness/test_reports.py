@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 
 import numpy as np
@@ -13,6 +12,7 @@ import pytest
 import harness
 from harness.report.figures import thinned
 from tests.harness.scenarios import gridrig
+from tests.outside import tool
 
 HOSTILE = "<img src=x onerror=console.error(1)></script>"
 SCENARIO = {
@@ -32,9 +32,7 @@ SCENARIO = {
 def browse(tmp_path):
     """Gives the page after its scripts ran, and its console. The page's policy turns each request into an error
     there."""
-    if not (browser := shutil.which("chromium")):
-        assert not os.environ.get("GRIDRIG_NEEDS_BROWSER"), "chromium is missing"
-        pytest.skip("chromium is not on the path")
+    browser = tool("chromium")
 
     def visit(path):
         assert "default-src 'none'" in path.read_text("utf-8")[:600]

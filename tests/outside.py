@@ -1,0 +1,22 @@
+"""What the tests use from outside the checkout."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+PUBLIC = Path(__file__).parents[2] / "shared" / "public"
+
+
+def public(*parts):
+    if not (path := PUBLIC.joinpath(*parts)).exists():
+        pytest.skip(f"the public data {'/'.join(parts)} is not beside this checkout")
+    return path
+
+
+def tool(name):
+    if not (path := shutil.which(name)):
+        assert not os.environ.get("GRIDRIG_NEEDS_TOOLS"), f"{name} is missing"
+        pytest.skip(f"{name} is not on the path")
+    return path
