@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,8 +46,7 @@ class Spoof(Spell):
     ramp: float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class ClockReading:
+class ClockReading(NamedTuple):
     error_s: Floats  # positive where the clock is ahead
     bound_s: Floats  # what the clock itself can say of its error
     unlocked_s: Floats  # -1 where locked
@@ -68,6 +68,8 @@ class Clocks:
         return bool(self.holdovers or self.spoofs)
 
     def read(self, time_ns: int) -> ClockReading:
+        if not self.drifts:
+            return ClockReading(self.jitter_s * self._jitter.draw(), *self._locked)
         reading = self.drift(time_ns)
         return ClockReading(reading.error_s + self.jitter_s * self._jitter.draw(), reading.bound_s, reading.unlocked_s)
 

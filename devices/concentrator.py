@@ -5,7 +5,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import simpy
@@ -21,11 +21,11 @@ class Source:
 
     devices: int
     rate_hz: int
+    delay_ns: int  # from the time stamp to the making of a frame
     usual_delay_ns: int  # from the time stamp to the last ordinary arrival
 
 
-@dataclass(frozen=True, eq=False)
-class AlignedFrame:
+class AlignedFrame(NamedTuple):
     stamp_ns: int
     parts: dict[int, tuple[PmuFrames, Bools]]  # by source: its frames, and the devices that were in time
     all_due: bool  # sources of different rates are all due only at some stamps
@@ -40,6 +40,7 @@ class Concentrator:
         self.late = [np.zeros(source.devices, np.int64) for source in sources]
         self.missing = [np.zeros(source.devices, np.int64) for source in sources]  # never came at all
         self._open: dict[int, dict[int, PmuFrames]] = defaultdict(dict)
+        self._arrivals: dict[int, tuple[int, int]] = {}  # by stamp: the first and the last so far
         self._released_ns = -1
         self._waiting_for: int | None = None
         self._news = env.event()
@@ -52,6 +53,9 @@ class Concentrator:
             self.missing[source] -= came
             return
         self._open[frames.stamp_ns][source] = frames
+        first, last = self._arrivals.get(frames.stamp_ns, (NEVER, 0))
+        own = frames.arrival_ns
+        self._arrivals[frames.stamp_ns] = min(first, int(own[own.argmin()])), max(last, int(own[own.argmax()]))
         if frames.stamp_ns == self._waiting_for and not self._news.triggered:
             self._news.succeed()
 
@@ -59,6 +63,9 @@ class Concentrator:
         schedules = [_schedule(number, source.rate_hz) for number, source in enumerate(self.sources)]
         for stamp, due in itertools.groupby(heapq.merge(*schedules), key=lambda entry: entry[0]):
             expected = [number for _, number in due]
+            # No frame exists before its filter's delay, so a plain wait is enough until then.
+            if (early := stamp + min(self.sources[number].delay_ns for number in expected) - self.env.now) > 0:
+                yield self.env.timeout(early)
             while (
                 len(self._open[stamp]) < len(expected) and (left := self._deadline(stamp, expected) - self.env.now) > 0
             ):
@@ -69,21 +76,20 @@ class Concentrator:
             deliver(self._release(stamp, expected))
 
     def _deadline(self, stamp: int, expected: list[int]) -> int:
-        arrivals = [frames.arrival_ns for frames in self._open[stamp].values()]
         give_up = stamp + max(self.sources[number].usual_delay_ns for number in expected)
-        first = min((int(arrival.min()) for arrival in arrivals), default=NEVER)
-        last = max(int(arrival.max()) for arrival in arrivals) if len(arrivals) == len(expected) else NEVER
+        first, last = self._arrivals.get(stamp, (NEVER, NEVER))
+        last = last if len(self._open[stamp]) == len(expected) else NEVER
         return min(min(first, give_up) + self.wait_ns, last)
 
     def _release(self, stamp: int, expected: list[int]) -> AlignedFrame:
         received, parts = self._open.pop(stamp), {}
-        self._released_ns = stamp
+        self._released_ns, (_, last) = stamp, self._arrivals.pop(stamp, (0, 0))
         for number in expected:
             if (frames := received.get(number)) is None:
                 self.missing[number] += 1
                 continue
             in_time = frames.arrival_ns <= self.env.now
-            if not in_time.all():
+            if last > self.env.now:
                 self.missing[number] += frames.arrival_ns == NEVER
                 self.late[number] += ~in_time & (frames.arrival_ns < NEVER)
             parts[number] = (frames, in_time)

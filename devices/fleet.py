@@ -59,18 +59,15 @@ class Fleet(ABC):
         self.channel_faults: list[Fault] = []  # on the primary phasors
         self.faults: list[Fault] = []  # on the finished measurements
         self.stuck: list[Spell] = []
+        self._everyone = np.ones(len(wiring.names), bool)
         self._last_values: np.ndarray | None = None
 
     @abstractmethod
     def datasheet_sigma(self, values: np.ndarray) -> Floats:
         """The sigma of the whole chain for readings of this size; for a phasor, along it."""
 
-    def warm_up(self) -> None:
-        """Compile its kernels, without changing it."""
-        self.transformers.gain(self.wiring.rating.astype(complex))
-
     def _running(self, time_ns: int) -> Bools:
-        return spared(self.outages, len(self.wiring.names), time_ns)
+        return spared(self.outages, len(self._everyone), time_ns) if self.outages else self._everyone
 
     def fed_by(self, channels: Ints) -> Ints:
         """The measurements that are derived from some channels."""

@@ -50,5 +50,8 @@ class Grid(Protocol):
 
     def frequency_hz(self, points: Ints, time_ns: int) -> Floats: ...
 
+    def system_motion(self, time_ns: int) -> tuple[float, float]:
+        """The frequency and its rate of change, which all points share unless the grid swings."""
+
     def contacts(self, contacts: Ints, time_ns: int) -> Floats:
         """As their indicators show them."""

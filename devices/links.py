@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from devices.grid import Bools, Ints
+from devices.compiling import kernel
+from devices.grid import Bools, Floats, Ints
 from devices.noise import NoiseBank
 from devices.timebase import MILLISECOND, NEVER, Spell, spared
 
@@ -38,21 +39,40 @@ class Links:
         # Gilbert's two states: a burst goes on with probability 1 - 1/burst, and starts often enough to lose `loss`.
         loss, burst = settings.loss, settings.burst
         start, go_on = (loss, loss) if burst == 1 or loss == 1 else (loss / (1 - loss) / burst, 1 - 1 / burst)
-        self._start, self._go_on, self._hold = ndtri([min(start, 1), go_on, settings.reorder])
+        chances = ndtri([min(start, 1), go_on, settings.reorder])
+        self._figures = np.array(
+            [settings.latency_ms, settings.jitter_ms, *chances, round(settings.reorder_ms * MILLISECOND)]
+        )
 
     def send(self, time_ns: int, sending: Bools) -> Ints:
         """When each device's message arrives; NEVER if it is lost or none is sent."""
-        settings = self.settings
-        jitter, luck, order = self._noise.draw().reshape(-1, 3).T
-        delay = np.maximum(settings.latency_ms + settings.jitter_ms * jitter, 0) * MILLISECOND
-        arrival = np.maximum(time_ns + delay.astype(np.int64), self._last_arrival)
-        self._losing = luck < (self._start if settings.burst == 1 else np.where(self._losing, self._go_on, self._start))
-        delivered = sending & ~self._losing
-        if self.outages:
-            delivered &= spared(self.outages, len(sending), time_ns)
-        self._last_arrival = np.where(delivered, arrival, self._last_arrival)
-        if settings.reorder:
-            arrival += (order < self._hold) * round(settings.reorder_ms * MILLISECOND)
-        self.sent += sending
-        self.lost += sending ^ delivered
-        return np.where(delivered, arrival, NEVER)
+        reachable = sending & spared(self.outages, len(sending), time_ns) if self.outages else sending
+        state = (self._losing, self._last_arrival, self.sent, self.lost)
+        return _send(time_ns, sending, reachable, self._noise.draw(), self._figures, *state)
+
+
+@kernel
+def _send(
+    time_ns: int,
+    sending: Bools,
+    reachable: Bools,
+    noise: Floats,
+    figures: Floats,
+    losing: Bools,
+    last_arrival: Ints,
+    sent: Ints,
+    lost: Ints,
+) -> Ints:
+    """Each device has three normal deviates: its jitter, its luck, and whether it is held back."""
+    latency_ms, jitter_ms, start, go_on, hold, hold_ns = figures
+    arrival = np.full(len(sending), NEVER)
+    for device in range(len(sending)):
+        losing[device] = noise[3 * device + 1] < (go_on if losing[device] else start)
+        sent[device] += sending[device]
+        if reachable[device] and not losing[device]:
+            delay_ns = int(max(latency_ms + jitter_ms * noise[3 * device], 0.0) * MILLISECOND)
+            last_arrival[device] = max(time_ns + delay_ns, last_arrival[device])
+            arrival[device] = last_arrival[device] + int(hold_ns) * (noise[3 * device + 2] < hold)
+        else:
+            lost[device] += sending[device]
+    return arrival

@@ -27,17 +27,23 @@ class NoiseBank:
 
     def __init__(self, seed: int, names: Sequence[str], purpose: str, widths: Ints | int) -> None:
         self._streams = [stream(seed, f"{name}/{purpose}") for name in names]
-        self._edges = np.concatenate([[0], np.cumsum(np.broadcast_to(widths, len(names)))]).tolist()
-        self._steps = min(max(_BLOCK_VALUES // max(self._edges[-1], 1), 8), _LONGEST_BLOCK)
-        self._block, self._used = np.empty((0, 0)), self._steps
+        widths = np.broadcast_to(widths, len(names))
+        self._steps = min(max(_BLOCK_VALUES // max(int(widths.sum()), 1), 8), _LONGEST_BLOCK)
+        # The block holds each device's steps together, so that its stream can fill its part in one call.
+        starts = np.cumsum(widths) - widths
+        self._block, self._used = np.empty(self._steps * widths.sum()), self._steps
+        self._parts = np.split(self._block, self._steps * starts[1:])
+        self._stride = np.repeat(widths, widths)
+        self._first = np.arange(widths.sum()) + np.repeat((self._steps - 1) * starts, widths)
 
     def draw(self) -> Floats:
         if self._used == self._steps:
-            self._block, self._used = np.empty((self._steps, self._edges[-1])), 0
-            for random, start, stop in zip(self._streams, self._edges, self._edges[1:], strict=False):
-                self._block[:, start:stop] = random.standard_normal((self._steps, stop - start))
+            for random, part in zip(self._streams, self._parts, strict=True):
+                random.standard_normal(out=part)
+            self._places, self._used = self._first - self._stride, 0
         self._used += 1
-        return self._block[self._used - 1]
+        self._places += self._stride
+        return self._block[self._places]
 
 
 class PhasorNoise:

@@ -10,6 +10,7 @@ import simpy
 
 from devices.c37118.integers import IntegerFormat
 from devices.clocks import Clocks
+from devices.compiling import kernel
 from devices.filters import ReportFilter
 from devices.fleet import SIGMA_MARGIN, Fleet, Wiring, apply_faults
 from devices.grid import TO_PHASES, TO_SEQUENCES, Bools, Complexes, Floats, Grid, Ints
@@ -17,6 +18,7 @@ from devices.links import LinkSettings
 from devices.noise import NoiseBank, PhasorNoise
 from devices.status import Words, status_words
 from devices.timebase import MILLISECOND, NEVER, SECOND, Spell, report_time
+from devices.transformers import gain_at, limits_at
 
 _MOTION_NOISE = np.array([0.001, 0.02])  # Hz and Hz/s
 _LEAST_NOISE = 1e-6  # of the rating: even an ideal device needs a sigma
@@ -53,8 +55,7 @@ class Measured(NamedTuple):
     unbalance: Complexes | None = None  # (2, channels): the zero and the negative sequence
 
 
-@dataclass(frozen=True, eq=False)
-class PmuFrames:
+class PmuFrames(NamedTuple):
     """One report of every PMU in a fleet."""
 
     stamp_ns: int
@@ -97,6 +98,14 @@ class PmuFleet(Fleet):
         self._first_voltage = np.searchsorted(wiring.device[self._voltages], np.arange(len(wiring.names)))
         self._frequency_points = wiring.point[self._voltages[self._first_voltage]]
         self._radians_per_s = 2 * np.pi * grid.nominal_hz
+        angle_steps = self.integers.angle_step**2 / 12 if self.integers else 0.0
+        self._angle_variance = np.full(
+            len(wiring.point), (self._radians_per_s * self.clocks.jitter_s) ** 2 + angle_steps
+        )
+        self._locked, self._no_lag = (
+            status_words(self.clocks.drift(0), grid.nominal_hz),
+            np.zeros(len(wiring.names), np.int64),
+        )
 
     def run(self, deliver: Callable[[PmuFrames], None]) -> Generator[simpy.Event, Any, None]:
         for index in itertools.count():
@@ -111,23 +120,24 @@ class PmuFleet(Fleet):
 
     def datasheet_sigmas(self, values: Complexes, time_error_s: Floats | None = None) -> tuple[Floats, Floats]:
         """Along and across. `time_error_s` is each device's bound on its clock's error, beyond the usual jitter."""
-        (ratio, angle), square = self.transformers.variances(values), values.real**2 + values.imag**2
-        angle += (self._radians_per_s * self.clocks.jitter_s) ** 2
-        if self.integers:
-            angle += self.integers.angle_step**2 / 12
+        angle_variance = self._angle_variance
         if time_error_s is not None:
-            angle += (self._radians_per_s * time_error_s[self.wiring.device]) ** 2 / 3
-        along, across = ratio * square + self._along_variance, angle * square + self._across_variance
-        return SIGMA_MARGIN * np.sqrt(along), SIGMA_MARGIN * np.sqrt(across)
+            angle_variance = angle_variance + (self._radians_per_s * time_error_s[self.wiring.device]) ** 2 / 3
+        along, across = _sigmas(
+            self.transformers.table, values, angle_variance, self._along_variance, self._across_variance
+        )
+        return along, across
 
     def _report(self, stamp: int) -> PmuFrames:
         clock = self.clocks.read(stamp)
-        status, time_quality = status_words(clock, self.grid.nominal_hz)
+        status, time_quality = status_words(clock, self.grid.nominal_hz) if self.clocks.holdovers else self._locked
         measured = self._measure(stamp, clock.error_s)
-        return self._sent(stamp, measured, status, time_quality, self._running(stamp), -clock.error_s)
+        return self._sent(
+            stamp, measured, status, time_quality, self._running(stamp), -clock.error_s if self.clocks.drifts else None
+        )
 
     def _sent(
-        self, stamp: int, measured: Measured, status: Words, quality: Words, running: Bools, late_s: Floats
+        self, stamp: int, measured: Measured, status: Words, quality: Words, running: Bools, late_s: Floats | None
     ) -> PmuFrames:
         phasors, frequency, rocof, unbalance = measured
         self._distort(phasors, stamp)
@@ -135,27 +145,29 @@ class PmuFleet(Fleet):
             phasors = self.integers.rounded(phasors * self.wiring.unit) / self.wiring.unit
             frequency, rocof = self.integers.rounded_motion(frequency, rocof, self.grid.nominal_hz)
         arrival = self.links.send(stamp + self.delay_ns, running)
-        if late_s.max() * SECOND > MILLISECOND:  # a clock that is behind reaches the stamp late
+        if late_s is not None and late_s.max() * SECOND > MILLISECOND:  # a clock that is behind reaches the stamp late
             arrival = np.minimum(arrival + (np.maximum(late_s, 0) * SECOND).astype(np.int64), NEVER)
         contacts = self.grid.contacts(self.wiring.contact, stamp)
         return PmuFrames(stamp, arrival, status, quality, frequency, rocof, phasors, unbalance, contacts)
 
     def _measure(self, stamp: int, error_s: Floats) -> Measured:
-        grid, wiring, lag = self.grid, self.wiring, self._lag_ns(error_s)
-        jumps = grid.jumps(stamp - self.delay_ns - int(lag.max()), stamp + self.delay_ns)
-        if jumps or grid.swings or lag.any() or any(len(swap.active(stamp)) for swap in self.swaps):
-            phasors, frequency, rocof = self._filtered(stamp, np.array([jump.time_ns for jump in jumps], np.int64), lag)
+        grid, wiring, drifts = self.grid, self.wiring, self.clocks.drifts
+        lag = self._lag_ns(error_s) if drifts else self._no_lag
+        longest_lag = int(lag.max()) if drifts else 0
+        jumps = grid.jumps(stamp - self.delay_ns - longest_lag, stamp + self.delay_ns)
+        if jumps or grid.swings or longest_lag or (self.swaps and any(len(swap.active(stamp)) for swap in self.swaps)):
+            phasors, *motion = self._filtered(stamp, np.array([jump.time_ns for jump in jumps], np.int64), lag)
+            true_motion = np.stack(motion, axis=1)
         else:  # the filter passes a straight line as it is
-            phasors, frequency = grid.phasors(wiring.point, stamp), grid.frequency_hz(self._frequency_points, stamp)
-            rocof = (grid.frequency_hz(self._frequency_points, stamp + MILLISECOND) - frequency) * (
-                SECOND / MILLISECOND
-            )
+            phasors, true_motion = grid.phasors(wiring.point, stamp), np.array([grid.system_motion(stamp)])
         apply_faults(self.channel_faults, phasors, stamp)
-        phasors *= self.transformers.gain(phasors) * self._timing(error_s, lag, frequency)[wiring.device]
-        frame = np.exp(1j * np.angle(phasors)) if self.settings.noise_circularity else 1
-        phasors += self._noise_sigma * self._noise.draw() * frame
-        frequency_noise, rocof_noise = (self._motion_noise.draw().reshape(-1, 2) * _MOTION_NOISE).T
-        return Measured(phasors, frequency + frequency_noise, rocof + rocof_noise)
+        turn = self._timing(error_s, lag, true_motion[:, 0]) if drifts else -self._radians_per_s * error_s
+        aligned = bool(self.settings.noise_circularity)
+        _secondary(
+            phasors, self.transformers.table, wiring.device, turn, self._noise_sigma, self._noise.draw(), aligned
+        )
+        frequency, rocof = (self._motion_noise.draw().reshape(-1, 2) * _MOTION_NOISE + true_motion).T
+        return Measured(phasors, frequency, rocof)
 
     def _filtered(self, stamp: int, jumps_ns: Ints, lag: Ints) -> tuple[Complexes, Floats, Floats]:
         triples = np.empty((3, len(self.wiring.point)), complex)
@@ -192,7 +204,33 @@ class PmuFleet(Fleet):
         """A clock that is far ahead stamps an older state of the grid. Whole milliseconds of that are looked up."""
         return np.clip(error_s * (SECOND / MILLISECOND), 0, LONGEST_LAG_NS / MILLISECOND).astype(np.int64) * MILLISECOND
 
-    def _timing(self, error_s: Floats, lag_ns: Ints, frequency_hz: Floats) -> Complexes:
-        """A clock that is ahead samples early, when the wave has not yet turned as far."""
+    def _timing(self, error_s: Floats, lag_ns: Ints, frequency_hz: Floats) -> Floats:
+        """In radians. A clock that is ahead samples early, when the wave has not yet turned as far."""
         nominal = self.grid.nominal_hz
-        return np.exp(-2j * np.pi * (nominal * error_s + (frequency_hz - nominal) * (error_s - lag_ns / SECOND)))
+        return -2 * np.pi * (nominal * error_s + (frequency_hz - nominal) * (error_s - lag_ns / SECOND))
+
+
+@kernel
+def _secondary(
+    phasors: Complexes, transformers: Floats, device: Ints, turn: Floats, sigma: Floats, noise: Complexes, aligned: bool
+) -> None:
+    """In place: through each transformer, turned by its device's clock, and with noise, which can be `aligned` to
+    it."""
+    timing = np.exp(1j * turn)
+    for channel, primary in enumerate(phasors):
+        value = primary * gain_at(transformers, channel, primary) * timing[device[channel]]
+        frame = value / abs(value) if aligned and value != 0 else 1 + 0j
+        phasors[channel] = value + sigma[channel] * noise[channel] * frame
+
+
+@kernel
+def _sigmas(transformers: Floats, values: Complexes, angle_variance: Floats, along: Floats, across: Floats) -> Floats:
+    """A transformer's errors are even within its limits, and grow with the phasor. The noise does not."""
+    sigmas = np.empty((2, len(values)))
+    for channel, value in enumerate(values):
+        (ratio, phase), square = limits_at(transformers, channel, value), value.real**2 + value.imag**2
+        sigmas[0, channel] = SIGMA_MARGIN * np.sqrt(ratio * ratio / 3 * square + along[channel])
+        sigmas[1, channel] = SIGMA_MARGIN * np.sqrt(
+            (phase * phase / 3 + angle_variance[channel]) * square + across[channel]
+        )
+    return sigmas

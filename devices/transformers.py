@@ -10,6 +10,7 @@ from devices.grid import Bools, Complexes, Floats, Ints
 from devices.noise import uniform_once
 
 _LOADS = np.array([0.01, 0.05, 0.2, 1.0])  # of the rating
+_RATIO_SHARE, _PHASE_SHARE, _PER_RATING, _RATIO_LIMITS, _PHASE_LIMITS = 0, 1, 2, 3, 3 + len(_LOADS)
 
 
 @dataclass(frozen=True)
@@ -54,46 +55,55 @@ class Transformers:
     def __init__(
         self, seed: int, names: Sequence[str], device: Ints, is_current: Bools, rating: Floats, vt: str, ct: str
     ) -> None:
-        self._classes = (
-            np.array([VT_CLASSES[vt].limits, CT_CLASSES[ct].limits]),
-            is_current.astype(np.uint8),
-            1 / rating,
-        )
-        self._share = uniform_once(seed, names, "transformers", 2 * np.bincount(device, minlength=len(names))).view(
-            complex
-        )
+        limits = np.where(is_current[:, None], CT_CLASSES[ct].limits.ravel(), VT_CLASSES[vt].limits.ravel())
+        share = uniform_once(seed, names, "transformers", 2 * np.bincount(device, minlength=len(names))).reshape(-1, 2)
+        self.table = np.column_stack([share, 1 / rating, limits])  # by channel, for the kernels
 
     def gain(self, primary: Complexes) -> Complexes:
         """The secondary phasor, referred to the primary, over the true one."""
-        return _gain(self._share, *_limits(*self._classes, primary))
+        return _gains(self.table, primary)
 
     def variances(self, primary: Complexes) -> tuple[Floats, Floats]:
         """Of the ratio and the phase, among all transformers of the class."""
-        ratio, phase = _limits(*self._classes, primary)
-        return ratio * ratio / 3, phase * phase / 3
+        ratio, phase = _variances(self.table, primary)
+        return ratio, phase
 
 
 @kernel
-def _limits(classes: Floats, kind: np.ndarray, per_rating: Floats, primary: Complexes) -> tuple[Floats, Floats]:
+def limits_at(table: Floats, channel: int, primary: complex) -> tuple[float, float]:
     """Straight lines between the loads that the class lists."""
-    ratio, phase = np.empty(len(primary)), np.empty(len(primary))
-    for channel, value in enumerate(primary):
-        load = np.sqrt(value.real**2 + value.imag**2) * per_rating[channel]
-        k = 2 if load > _LOADS[2] else 1 if load > _LOADS[1] else 0
-        share = min(max((load - _LOADS[k]) / (_LOADS[k + 1] - _LOADS[k]), 0.0), 1.0)
-        own = classes[kind[channel]]
-        ratio[channel] = own[0, k] + share * (own[0, k + 1] - own[0, k])
-        phase[channel] = own[1, k] + share * (own[1, k + 1] - own[1, k])
-    return ratio, phase
+    load = np.sqrt(primary.real**2 + primary.imag**2) * table[channel, _PER_RATING]
+    k = 2 if load > _LOADS[2] else 1 if load > _LOADS[1] else 0
+    share = min(max((load - _LOADS[k]) / (_LOADS[k + 1] - _LOADS[k]), 0.0), 1.0)
+    ratio, phase = _RATIO_LIMITS + k, _PHASE_LIMITS + k
+    return (
+        table[channel, ratio] + share * (table[channel, ratio + 1] - table[channel, ratio]),
+        table[channel, phase] + share * (table[channel, phase + 1] - table[channel, phase]),
+    )
 
 
 @kernel
-def _gain(share: Complexes, ratio: Floats, phase: Floats) -> Complexes:
+def gain_at(table: Floats, channel: int, primary: complex) -> complex:
     """(1 + ratio error) exp(j phase error). The series is exact to 1e-8 for the widest class."""
-    gain = np.empty_like(share)
-    for channel, own in enumerate(share):
-        angle = own.imag * phase[channel]
-        square = angle * angle
-        turn = complex(1 - square * (0.5 - square * (1 / 24)), angle * (1 - square * (1 / 6)))
-        gain[channel] = (1 + own.real * ratio[channel]) * turn
+    ratio, phase = limits_at(table, channel, primary)
+    angle = table[channel, _PHASE_SHARE] * phase
+    square = angle * angle
+    size = 1 + table[channel, _RATIO_SHARE] * ratio
+    return complex(size * (1 - square * (0.5 - square * (1 / 24))), size * angle * (1 - square * (1 / 6)))
+
+
+@kernel
+def _gains(table: Floats, primary: Complexes) -> Complexes:
+    gain = np.empty(len(primary), np.complex128)
+    for channel in range(len(primary)):
+        gain[channel] = gain_at(table, channel, primary[channel])
     return gain
+
+
+@kernel
+def _variances(table: Floats, primary: Complexes) -> Floats:
+    variances = np.empty((2, len(primary)))
+    for channel in range(len(primary)):
+        ratio, phase = limits_at(table, channel, primary[channel])
+        variances[0, channel], variances[1, channel] = ratio * ratio / 3, phase * phase / 3
+    return variances

@@ -49,7 +49,7 @@ class Snapshot:
         readings, coverage = self._survey(self.method.readings(self.measurements, self.dropped(removed)))
         if not (coverage.complete or (self.partial and len(coverage.reference))):
             raise coverage.failure(self._why_unobservable(readings))
-        return readings.with_weight(readings.weight * coverage.usable), coverage
+        return readings if coverage.uses_all else readings.with_weight(readings.weight * coverage.usable), coverage
 
     def solve(self, removed: Collection[int], start: Complexes | None) -> Solution:
         readings, coverage = self.readings(removed)

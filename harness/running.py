@@ -14,7 +14,6 @@ from time import perf_counter
 from typing import Any
 
 from devices.timebase import SECOND, nanoseconds
-from harness.control.warm_up import warm_up
 from harness.recording.figures import estimator_figures
 from harness.recording.folder import REPORT, SUMMARY, folder_name, staged
 from harness.recording.recorder import Recorder
@@ -26,6 +25,7 @@ from harness.scenario.changes import Changes, rerun_command
 from harness.scenario.loading import ScenarioLike
 from harness.truth.power_flow import PowerFlowFailed
 from harness.user_code import UserCodeFailed
+from harness.warm_up import rehearsal
 from harness.wire.inflow import StreamFailed
 from harness.wire.live import Live
 
@@ -66,6 +66,11 @@ def run_rig(rig: Rig, out: Path | None, progress: Progress | None = None, live: 
         (folder / REPORT).write_text(render_report(Result(folder, summary)), "utf-8", "replace")
         (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", "utf-8")
     return Result(target, summary)
+
+
+def warm_up(rig: Rig) -> None:
+    if tiny := rehearsal(rig.scenario):
+        run_rig(Rig(tiny), None)
 
 
 def _as_fast_as_it_goes(rig: Rig, end_ns: int, progress: Progress | None) -> list[str]:

@@ -82,10 +82,6 @@ class WaveformFleet(PmuFleet):
         self._window = np.zeros((len(self.channel), 2 * self.filter.reach + 1))
         self._next_sample: int | None = None
 
-    def warm_up(self) -> None:
-        super().warm_up()
-        Cores(1, 1.0).pass_on(Synthesiser(np.ones(1, bool), {}).waves(np.arange(2), np.ones((2, 1), complex)))
-
     def saturated(self, time_ns: int) -> Bools:
         """By channel: did its core saturate, or its converter clip, within that report's window?"""
         found = np.zeros(len(self.wiring.point), bool)
@@ -190,5 +186,5 @@ class WaveformFleet(PmuFleet):
             phase *= self.transformers.gain(phase[-1])
         if drifts is not None:
             frequency = self.grid.frequency_hz(self._frequency_points, int(times[-1]))
-            phases *= self._timing(drifts, lag, frequency)[:, wiring.device]
+            phases *= np.exp(1j * self._timing(drifts, lag, frequency))[:, wiring.device]
         return phases.transpose(1, 0, 2).reshape(len(times), -1)

@@ -104,12 +104,15 @@ class Inquiry:
             self.snapshot = self._given
             self._estimate_again(bad)
             every_row = self.snapshot.readings(())[0]
-            findings.solution = replace(self.solution, readings=every_row)
+            findings.solution = replace(self.solution, readings=every_row, factored=None)
             error = self.snapshot.problem.point(every_row, self.solution.coverage, self.solution.state).at.residual
             self.snapshot = self._with_recovered(recovered, error)
         if recovered:  # a recovered value is no evidence, so the tests leave it out
             readings, coverage = self._given.readings(bad)
-            findings.solution, findings.residuals = replace(self.solution, readings=readings, coverage=coverage), None
+            findings.solution, findings.residuals = (
+                replace(self.solution, readings=readings, coverage=coverage, factored=None),
+                None,
+            )
             findings.values = self.snapshot.measurements.values
         findings.bad, findings.ambiguous = bad, list(self._ambiguous.values())
         findings.suspects.update(bad)

@@ -16,10 +16,11 @@ from estimators.methods.gauss_newton import describe_breakdown
 from estimators.methods.method import Solution
 from estimators.model.problem import Point, Problem
 from estimators.model.rows import COMPLEX, SINGLE, Codes
-from estimators.sparse.ldl import Factor, SingularPivot
+from estimators.sparse.ldl import SingularPivot
 
 # A row whose residual keeps less than this share of its error's variance is critical: errors in it cannot be seen.
 _CRITICAL = 1e-6
+_LOG_2 = float(np.log(2))
 _ROUNDING = 30 * np.finfo(float).eps
 
 
@@ -44,21 +45,32 @@ class Residuals:
     def __init__(self, problem: Problem, solution: Solution, decoupled: Point | None = None) -> None:
         """With a `decoupled` point, the statistics are those of its two halves, in which every row stands alone."""
         self.problem, self.solution = problem, solution
-        exact = problem.point(solution.readings, solution.coverage, solution.state) if decoupled is None else decoupled
-        self.point, self.factor, self._holding = _factored(problem, exact, solution.iterations)
-        point = self.point
-        self.blunted = point is not exact  # some rows are tested with a wider sigma than their own
-        # One more linear step removes what the iteration left, which a tiny variance would blow up.
-        self.residual = point.at.residual - point.change(self.factor.solve(point.gradient()))
-        self.multiplier = point.weight * self.residual
+        if solution.factored and solution.last_step is not None and decoupled is None:
+            point, self.factor, self._holding, self.blunted = solution.factored
+            self.residual = point.at.residual - point.change(solution.last_step)
+            self.point = point = point._replace(state=solution.state, at=point.at._replace(residual=self.residual))
+        else:
+            try:
+                self.point, self.factor, self._holding, self.blunted = problem.factor_blunting(
+                    decoupled or problem.point(solution.readings, solution.coverage, solution.state)
+                )
+            except SingularPivot as pivot:
+                raise NotConverged(describe_breakdown(problem, pivot), solution.iterations) from None
+            # One more linear step removes what the iteration left, which a tiny variance would blow up.
+            point = self.point
+            self.residual = point.at.residual - point.change(self.factor.solve(point.gradient()))
         self._inverse = self.factor.selected_inverse()
         self.fitted_variance, with_next, size = problem.gain.row_covariance(point.terminals, point.at, self._inverse)
         form = problem.binding.rows.form if decoupled is None else np.full(len(self.residual), SINGLE, np.int8)
         # By row: the share of an error's variance that shows in the residual; the chi-square statistic of the row, or
         # of both halves of a complex value; and that statistic's degrees of freedom, 0 where nothing can be tested.
-        self.redundancy, self.statistic, self.rank = _statistics(
+        self.redundancy, self.statistic, self.rank, self._totals = _statistics(
             form, point.weight, self.residual, self.fitted_variance, with_next, size
         )
+
+    @cached_property
+    def multiplier(self) -> Floats:
+        return self.point.weight * self.residual
 
     @cached_property
     def score(self) -> Floats:
@@ -76,13 +88,13 @@ class Residuals:
     def detection(self, false_alarm_rate: float) -> Detection:
         point = self.point
         unknowns = 2 * (len(point.state) - len(point.coverage.dark)) - len(point.held)
-        freedom = int(np.count_nonzero(point.weight)) - unknowns
-        bounds = limits(freedom, int(np.count_nonzero(self.rank)), false_alarm_rate)
-        objective = float(self.multiplier @ self.residual)
+        objective, rows, tests, largest_single, largest_pair = self._totals
+        bounds = limits(freedom := rows - unknowns, tests, false_alarm_rate)
         if (leftover := self.solution.approximate_to_pu) is not None:  # the test is of the state that the user gets
             distance = abs(point.at.residual - self.residual) - leftover * self.problem.binding.row_norm
             objective += float(point.weight @ np.maximum(distance, 0) ** 2)
-        return Detection(objective, freedom, bounds[0], float(self.score.max(initial=0.0)), bounds[1])
+        largest = max(largest_single**0.5, float(equivalent_sigmas(largest_pair, 2)) if largest_pair else 0.0)
+        return Detection(objective, freedom, bounds[0], largest, bounds[1])
 
     def covariance_with(self, by_row: Floats) -> Floats:
         """C u: how the multipliers answer an error u in the rows."""
@@ -119,22 +131,9 @@ class Residuals:
         return np.maximum(along, 0), np.maximum(across, 0)
 
 
-def _factored(problem: Problem, point: Point, iterations: int) -> tuple[Point, Factor, Floats]:
-    """A method that avoids the gain can solve a grid whose gain cannot be factored. The stiffest rows are then tested
-    with a wider sigma, which can hide an error in them and cannot invent one."""
-    for finest_pu in (1e-9, 1e-8, 1e-7, 1e-6, 1e-5):
-        try:
-            return point, *problem.factor(point)
-        except SingularPivot as pivot:
-            reason = describe_breakdown(problem, pivot)
-            stiffness = np.maximum(problem.binding.row_norm * abs(point.at.by_current), 1.0)
-            point = point._replace(weight=np.minimum(point.weight, (finest_pu * stiffness) ** -2))
-    raise NotConverged(reason, iterations)
-
-
 def equivalent_sigmas(statistic: Any, freedom: int) -> Any:
     """The normal deviate that is as unlikely as a chi-square statistic of one or two degrees of freedom."""
-    return np.sqrt(statistic) if freedom == 1 else -special.ndtri_exp(-statistic / 2 - np.log(2))
+    return np.sqrt(statistic) if freedom == 1 else -special.ndtri_exp(-statistic / 2 - _LOG_2)
 
 
 @lru_cache(maxsize=1024)
@@ -147,10 +146,12 @@ def limits(freedom: int, tests: int, false_alarm_rate: float) -> tuple[float, fl
 @kernel
 def _statistics(
     form: Codes, weight: Floats, residual: Floats, fitted: Floats, with_next: Floats, size: Floats
-) -> tuple[Floats, Floats, Codes]:
-    """r' Omega^+ r for each row, or for each complex value along the principal axes of its 2x2 block."""
+) -> tuple[Floats, Floats, Codes, tuple[float, int, int, float, float]]:
+    """r' Omega^+ r for each row, or for each complex value along the principal axes of its 2x2 block. Last come J, the
+    rows in use, the tests, and the largest statistics of one and of two degrees of freedom."""
     count = len(form)
     redundancy, statistic, rank = np.zeros(count), np.zeros(count), np.zeros(count, np.int8)
+    objective, rows, tests, largest = 0.0, 0, 0, np.zeros(3)
     r = 0
     while r < count:
         width = 2 if form[r] == COMPLEX else 1
@@ -160,6 +161,7 @@ def _statistics(
             a, d = 1.0 - weight[r] * fitted[r], 1.0 - weight[s] * fitted[s]
             redundancy[r], redundancy[s] = max(a, 0.0), max(d, 0.0)
             u, v = residual[r] * np.sqrt(weight[r]), residual[s] * np.sqrt(weight[s])
+            objective, rows = objective + u * u + (width - 1) * v * v, rows + width
             if width == 1:
                 d = 0.0
             else:
@@ -176,5 +178,6 @@ def _statistics(
             if d > floor:
                 statistic[r] += v * v / d
                 rank[r] += 1
+            tests, largest[rank[r]] = tests + (rank[r] > 0), max(largest[rank[r]], statistic[r])
         r += width
-    return redundancy, statistic, rank
+    return redundancy, statistic, rank, (objective, rows, tests, largest[1], largest[2])

@@ -148,9 +148,14 @@ class Measurements:
         if not usable.all():
             plan.refuse(np.isinf(new), "the value is infinite; use NaN for a missing one")
             plan.refuse(~usable & ~np.isnan(new), "std_dev must be a positive number")
-        for column in (new, along, across):
-            column.flags.writeable = False
-        return Measurements(plan, new, along, across)
+        return self._with_checked(new, along, across)
+
+    def _with_checked(self, values: np.ndarray, along: Floats, across: Floats) -> "Measurements":
+        """It takes the arrays over."""
+        values = values if self.plan.dtype is complex else np.ascontiguousarray(values.real)
+        for column in (values, along, across):
+            column.setflags(write=False)
+        return Measurements(self.plan, values, along, across)
 
     def to_table(self) -> pd.DataFrame:
         """The table that `from_table` would read."""

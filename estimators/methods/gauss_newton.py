@@ -31,7 +31,6 @@ def iterate(
     method: Method, readings: Readings, coverage: Coverage, start: Complexes | None, stepper: Stepper
 ) -> Solution:
     problem, options, flat = method.problem, method.options, start is None
-    floor = 0.0 if method.is_linear else _LEAST_RATE
     state = problem.binding.flat_state() if start is None else start
     state = problem.aligned(state, readings, coverage, coverage.by_voltage if flat else coverage.synchronised, True)
     previous, damping, last_step, path = np.inf if flat else 0.0, 1.0, state, []
@@ -46,11 +45,11 @@ def iterate(
             overshot = size > 0.5 * previous and np.vdot(step, last_step).real < 0
             damping = damping / 2 if overshot else min(1.0, damping * (1.25 if iteration <= _CRAWL_AFTER else 1.0))
         taken = step if damping == 1.0 else damping * step
-        state = _along_arc(state, taken) if size > _ARC_ABOVE_PU and not method.is_linear else state + taken
+        state = _along_arc(state, taken) if size > _ARC_ABOVE_PU else state + taken
         path.append(state)
 
         # With steps shrinking at a steady rate, what remains after this one is known without taking another.
-        rate = max(size / previous, least_rate, floor) if 0 < previous < np.inf else 1.0
+        rate = max(size / previous, least_rate, _LEAST_RATE) if 0 < previous < np.inf else 1.0
         done = (2 * rate * size if rate < 0.5 else size) < options.tolerance_pu
         done |= iteration > 1 and rate > 0.5 and size < _ROUNDING_PU
         if not done and iteration > _CRAWL_AFTER and size < _CRAWL_PU:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from estimators.arrays import Bools, Complexes, Floats
 from estimators.errors import InvalidInput
 from estimators.measurements import Measurements
-from estimators.model.problem import Problem
+from estimators.model.problem import Factored, Problem
 from estimators.model.readings import read
 from estimators.model.rows import Readings
 from estimators.model.taps import TapChoice
@@ -71,6 +71,9 @@ class Solution:
     # Set by a method whose answer is not the least-squares state, and may lie far from it: how closely it converged.
     approximate_to_pu: float | None = None
     prior: Floats | None = None  # diagonal blocks that add to the gain
+    # Set by a linear method, for the tests to use: its factor, at the point from which it took its last step.
+    factored: Factored | None = None
+    last_step: Complexes | None = None
     by_row: dict[str, Floats] = field(default_factory=dict)  # further columns for the table of measurements
     by_node: dict[str, Any] = field(default_factory=dict)  # and for that of buses
     details: dict[str, Any] = field(default_factory=dict)

@@ -45,8 +45,8 @@ class WeightedLeastSquares(Method):
 
     def _step(self, point: Point, previous: float) -> tuple[Complexes, float]:
         gradient = point.gradient()
-        if self._kept is not None and self._drift < _WEIGHT_DRIFT and (previous < _REUSE_BELOW_PU or self.is_linear):
-            turn = self._turn(self._kept.state, point.state)
+        if self._kept is not None and self._drift < _WEIGHT_DRIFT and previous < _REUSE_BELOW_PU:
+            turn = _unit_ratios(self._kept.state, point.state)
             step = turn * self._kept.factor.solve(gradient * turn.conj())
             if largest_part(step) < (_SLOW * previous or _FIRST_REUSED_STEP_PU):
                 return step, self._drift
@@ -59,13 +59,10 @@ class WeightedLeastSquares(Method):
         self.factorisations += 1
         return factor.solve(gradient), 0.0
 
-    def _turn(self, then: Complexes, now: Complexes) -> Complexes:
-        """The gain hardly changes in polar coordinates, so each node's equations are turned back by its own angle."""
-        return _unit_ratios(then, now)
-
 
 @kernel
 def _unit_ratios(then: Complexes, now: Complexes) -> Complexes:
+    """The gain hardly changes in polar coordinates, so each node's equations are turned back by its own angle."""
     turn = now * np.conj(then)
     for k in range(len(turn)):
         turn[k] *= 1.0 / np.sqrt(turn[k].real ** 2 + turn[k].imag ** 2)

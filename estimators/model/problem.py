@@ -12,7 +12,9 @@ from estimators.model.binding import Binding
 from estimators.model.gain import Gain
 from estimators.model.rows import CURRENT, CURRENT_ANGLE, VOLTAGE_ANGLE, Codes, Linearisation, Readings, Terminals
 from estimators.observability.coverage import Coverage
-from estimators.sparse.ldl import Factor
+from estimators.sparse.ldl import Factor, SingularPivot
+
+_FINEST_PU = (1e-8, 1e-7, 1e-6, 1e-5)
 
 
 class Point(NamedTuple):
@@ -36,7 +38,18 @@ class Point(NamedTuple):
 
     @property
     def held(self) -> Ints:
-        return self.coverage.reference[~self.tied]
+        return (
+            self.coverage.unsynchronised
+            if self.tied is self.coverage.synchronised
+            else self.coverage.reference[~self.tied]
+        )
+
+
+class Factored(NamedTuple):
+    point: Point
+    factor: Factor
+    holding: Floats
+    blunted: bool  # some rows have a wider sigma in it than their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +79,18 @@ class Problem:
             blocks[self.gain.diagonal] += diagonal
         holding = _hold(blocks, self.gain.diagonal, point.state, point.held, point.coverage.dark)
         return Factor.overwriting(self.gain.pattern, blocks), holding
+
+    def factor_blunting(self, point: Point) -> Factored:
+        """Where the gain cannot be factored as it is, the stiffest rows get a wider sigma. That can hide an error in
+        them, and cannot invent one. Raises `SingularPivot` if even that fails."""
+        own = point
+        for finest_pu in _FINEST_PU:
+            try:
+                return Factored(point, *self.factor(point), point is not own)
+            except SingularPivot:
+                stiffness = np.maximum(self.binding.row_norm * abs(point.at.by_current), 1.0)
+                point = point._replace(weight=np.minimum(point.weight, (finest_pu * stiffness) ** -2))
+        return Factored(point, *self.factor(point), True)
 
     def aligned(
         self, state: Complexes, readings: Readings, coverage: Coverage, tied: Bools, measured: bool

@@ -26,7 +26,8 @@ _ZERO_SHARE, _ZERO_FLOOR = 0.03, 1e-9
 def read(binding: Binding, measurements: Measurements, dropped: Bools, whole_phasors: bool = False) -> Readings:
     """Weigh the rows not `dropped`. Half of a polar phasor counts alone, unless `whole_phasors` are required."""
     rows, gather = binding.rows, binding.rows.gather
-    values = measurements.values.astype(complex)
+    values = measurements.values if measurements.values.dtype == complex else measurements.values.astype(complex)
+    values.flags.writeable = False  # as a snapshot's own are, or numba would compile the kernel twice
     meters = (values, measurements.std_dev, measurements.std_dev_across, gather.indptr, gather.indices, gather.data)
     assumed = (rows.origin, rows.assumed_value, rows.assumed_sigma, binding.row_norm, binding.replaces)
     return Readings(*_read(*meters, rows.form, rows.quantity, rows.direction, *assumed, dropped, whole_phasors))

@@ -266,7 +266,13 @@ class Network:
 
     def at_buses(self, by_node: np.ndarray, dead: Any = np.nan) -> np.ndarray:
         """Spread values of the nodes over the buses."""
+        if self._is_all_live:
+            return by_node[self.bus_node].astype(np.result_type(by_node, np.asarray(dead)), copy=False)
         return np.append(by_node[: self.nodes], dead)[self.bus_node]
+
+    @cached_property
+    def _is_all_live(self) -> bool:
+        return bool((self.bus_node >= 0).all())
 
     def buses_of(self, nodes: Bools) -> list[Any]:
         return self.bus_index[self.at_buses(nodes, False)].tolist()

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.arrays import Bools, Indices, Ints, kernel
+from estimators.arrays import Bools, Floats, Indices, Ints, kernel
 from estimators.errors import Unobservable
 from estimators.model import rows as code
 from estimators.model.binding import Binding
 from estimators.model.channels import AT_STATE
-from estimators.model.rows import Readings
+from estimators.model.rows import CURRENT, SECOND, SINGLE, VOLTAGE, Codes, Readings
 from estimators.network import Network
 from estimators.observability.sites import Sites, informative
 
@@ -29,6 +29,12 @@ class Coverage:
     anchors: Ints  # the rows that tell each synchronised island's angle
     counted: Bools  # the rows that inform the active or the reactive problem
     pseudo: Bools  # the pseudo-measurements that restoration added
+    uses_all: bool  # every row that has a value is usable
+
+    @cached_property
+    def unsynchronised(self) -> Ints:
+        """The references whose angle is held."""
+        return self.reference[~self.synchronised]
 
     @cached_property
     def complete(self) -> bool:
@@ -45,6 +51,8 @@ class Coverage:
     @cached_property
     def outside(self) -> Bools:
         """The nodes that are not in the largest observable island of their own grid."""
+        if len(self.reference) == 1:
+            return self.island < 0
         size = np.bincount(self.island[self.island >= 0], minlength=len(self.reference))
         grid = self.network.node_island[self.reference]
         ranked = np.lexsort((~np.isin(self.reference, self.network.island_slack), ~self.synchronised, -size))
@@ -69,7 +77,7 @@ class Surveyor:
 
     def coverage(self, readings: Readings) -> Coverage:
         key = np.packbits(readings.weight > 0).tobytes()
-        found = self._known.pop(key, None) or self._survey(readings)
+        found = self._known.pop(key, None) or self._survey_of_phasors(readings) or self._survey(readings)
         self._known[key] = found
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
@@ -111,7 +119,58 @@ class Surveyor:
         lone = (readings.quantity == code.CURRENT_MAGNITUDE) | (readings.quantity == code.CURRENT_ANGLE)
         opening = usable & ~lone & (row_tied | ~current_angle)
         return Coverage(
-            network, island, reference, by_voltage, synchronised, usable, opening, anchors, counted, pseudo & usable
+            network,
+            island,
+            reference,
+            by_voltage,
+            synchronised,
+            usable,
+            opening,
+            anchors,
+            counted,
+            pseudo & usable,
+            uses_all=np.array_equal(usable, readings.weight > 0),
+        )
+
+    def _survey_of_phasors(self, readings: Readings) -> Coverage | None:
+        """The same for whole phasors alone, where the two problems are one and only what is tied to the clock is seen.
+        A large fleet loses other frames at every report, so this has to be quick. None if it does not apply."""
+        binding, sites = self.binding, self.sites
+        rows, terminals, network = binding.rows, binding.terminals, binding.network
+        measured = sites.inner.copy()
+        if (
+            network.phases
+            or binding.taps
+            or len(network.island_slack) > 1
+            or not _phasor_sites(readings.quantity, readings.weight, rows.form, self.row_site, measured)
+        ):
+            return None
+        label = sites.islands(measured)
+        seen = label[: sites.nodes] == label[sites.ground]
+        if not seen.any():
+            return None
+        island = seen - 1
+        reference = network.island_slack if seen[network.island_slack[0]] else np.array([seen.argmax()])
+        counted, usable, anchors = _phasor_rows(
+            readings.quantity,
+            readings.weight,
+            self.row_site,
+            terminals.row_start,
+            _shared_label(terminals.node, terminals.entry_start, terminals.column, island),
+        )
+        tied, uses_all = np.ones(1, bool), np.count_nonzero(usable) == np.count_nonzero(readings.weight)
+        return Coverage(
+            network,
+            island,
+            reference,
+            tied,
+            tied,
+            usable,
+            usable,
+            anchors,
+            counted,
+            np.zeros(len(rows), bool),
+            uses_all,
         )
 
     def _settle(self, counted: Bools, current_angle: Bools) -> tuple[Ints, Bools]:
@@ -162,3 +221,32 @@ def _shared_label(node: Indices, entry_start: Indices, column: Indices, label: I
                 if column[p] < len(label) and label[column[p]] != shared[t]:
                     shared[t] = -1
     return shared
+
+
+@kernel
+def _phasor_sites(quantity: Codes, weight: Floats, form: Codes, row_site: Ints, measured: Bools) -> bool:
+    """Marks the sites of the rows in use. Returns whether those are all halves of whole phasors."""
+    for r in range(len(weight)):
+        if weight[r] > 0.0:
+            if quantity[r] > CURRENT or form[r] == SINGLE or weight[r - 1 if form[r] == SECOND else r + 1] == 0.0:
+                return False
+            if row_site[r] >= 0:
+                measured[row_site[r]] = True
+    return True
+
+
+@kernel
+def _phasor_rows(
+    quantity: Codes, weight: Floats, row_site: Ints, row_start: Indices, terminal_island: Ints
+) -> tuple[Bools, Bools, Ints]:
+    """The rows that count, those that are usable, and the voltages among those."""
+    counted, usable = np.zeros(len(weight), np.bool_), np.zeros(len(weight), np.bool_)
+    anchors, found = np.empty(len(weight), np.int64), 0
+    for t in range(len(terminal_island)):
+        for r in range(row_start[t], row_start[t + 1]):
+            if weight[r] > 0.0:
+                counted[r], usable[r] = row_site[r] >= 0, terminal_island[t] >= 0
+                if usable[r] and quantity[r] == VOLTAGE:
+                    anchors[found] = r
+                    found += 1
+    return counted, usable, anchors[:found].copy()

@@ -96,6 +96,35 @@ def islands(edges: SiteEdges, measured: Bools, forest: Ints) -> Ints:
 
 
 @kernel
+def islands_by_contraction(edges: SiteEdges, measured: Bools) -> Ints:
+    """The same islands, for a plan that is mostly flows. A site with one edge joins its ends whatever else is measured,
+    so those are merged first, and the search is left with the injections between what remains."""
+    part = np.arange(edges.vertices)
+    for site in range(len(measured)):
+        if measured[site] and edges.start[site + 1] - edges.start[site] == 1:
+            edge = edges.start[site]
+            part[_top(part, edges.first[edge])] = _top(part, edges.second[edge])
+    number, count = np.full(edges.vertices, -1), 0
+    for vertex in range(edges.vertices):
+        part[vertex] = top = _top(part, vertex)
+        if number[top] < 0:
+            number[top], count = count, count + 1
+    part = number[part]
+
+    start, first, second = [0], [0][:0], [0][:0]
+    for site in range(len(measured)):
+        if measured[site] and edges.start[site + 1] - edges.start[site] > 1:
+            for edge in range(edges.start[site], edges.start[site + 1]):
+                if part[edges.first[edge]] != part[edges.second[edge]]:
+                    first.append(part[edges.first[edge]])
+                    second.append(part[edges.second[edge]])
+            if len(first) > start[-1]:
+                start.append(len(first))
+    left = SiteEdges(count, np.array(start), np.array(first), np.array(second))
+    return islands(left, np.ones(len(start) - 1, np.bool_), np.full(len(start) - 1, -1))[part]
+
+
+@kernel
 def straddling(edges: SiteEdges, measured: Bools, component: Ints) -> Bools:
     """The measured sites with an edge between two components."""
     found = np.zeros(len(measured), np.bool_)

@@ -61,7 +61,7 @@ class Sites:
         return np.full(len(self.inner), -1)
 
     def islands(self, measured: Bools) -> Ints:
-        return forest.islands(self.edges, measured, self.no_forest())
+        return forest.islands_by_contraction(self.edges, measured)
 
     def completion(self, measured: Bools, tiers: list[Ints]) -> Bools:
         """The candidate sites that raise the rank, one each. A tier is tried only for what the earlier ones leave."""

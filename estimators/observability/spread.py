@@ -44,6 +44,8 @@ def pseudo_measured_nodes(surveyor: Surveyor, readings: Readings, coverage: Cove
     """The nodes whose voltage, counted from their island's reference, rests on a pseudo-measurement."""
     sites, reactive = surveyor.sites, surveyor.binding.rows.reactive
     rests = np.zeros(sites.nodes, bool)
+    if not coverage.pseudo.any():
+        return rests
     counted = informative(readings, surveyor.row_site) & coverage.usable
     angle_datum = np.where(coverage.by_voltage, sites.ground, coverage.reference)
     for problem, datum in ((~reactive, angle_datum[coverage.island]), (reactive, sites.ground)):

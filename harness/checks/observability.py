@@ -136,8 +136,9 @@ class Islands(Check):
 
     def judge(self, estimates: pd.DataFrame, recording: Recording) -> Finding:
         views = _views(estimates, recording)
-        wrong = views.islands.map(len) != self.count
+        wrong = views.islands != self.count
         view = views.loc[wrong.idxmax()]
-        islands = some((f"[{some(island, 6)}]" for island in view.islands), 4)
-        message = f"{len(view.islands)} observable island(s) at {view.time_s:.3f} s: {islands}; expected {self.count}"
-        return Finding(not wrong.any(), len(view.islands), message, view.time_s)
+        smaller = some((f"[{some(island, 6)}]" for island in view.smaller_islands), 4)
+        beside = f": {smaller} beside the largest" if smaller else ""
+        message = f"{view.islands} observable island(s) at {view.time_s:.3f} s{beside}; expected {self.count}"
+        return Finding(not wrong.any(), view.islands, message, view.time_s)

@@ -9,11 +9,10 @@ from devices.c37118.client import parse_address
 from estimators import InvalidInput
 from harness.cli import FAILED, INTERRUPTED, PASSED
 from harness.cli.output import progress_bar, require_ours
-from harness.control.warm_up import warm_up
 from harness.recording.folder import check_target, folder_name, write_whole
 from harness.report.terminal import say, say_verdict
 from harness.rig import Rig
-from harness.running import run_rig
+from harness.running import run_rig, warm_up
 from harness.scenario.changes import parse_changes
 from harness.wire.inflow import LiveInflow
 from harness.wire.live import Endpoints, Live

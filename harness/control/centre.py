@@ -32,7 +32,10 @@ class ControlCentre:
         self._pmus = metering.pmu_fleets
         sources = [
             Source(
-                len(fleet.wiring.names), fleet.settings.rate_hz, fleet.delay_ns + fleet.links.settings.usual_delay_ns
+                len(fleet.wiring.names),
+                fleet.settings.rate_hz,
+                fleet.delay_ns,
+                fleet.delay_ns + fleet.links.settings.usual_delay_ns,
             )
             for fleet in self._pmus
         ]

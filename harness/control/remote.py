@@ -1,7 +1,6 @@
 """An estimator outside the rig, which answers with a C37.118 stream of voltages."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -39,7 +38,7 @@ class RemoteTask(Task):
 
     def concluded(self, attempt: Attempt, stamp_ns: int) -> Attempt:
         """Once the time for its answer is up."""
-        attempt = replace(attempt, stamp_ns=stamp_ns)
+        attempt = attempt._replace(stamp_ns=stamp_ns)
         network, arrival = attempt.epoch.network_at(attempt.time_ns), self._inflow.take(stamp_ns)
         if arrival is None or not isinstance(network, Network):
             return attempt
@@ -57,7 +56,7 @@ class RemoteTask(Task):
         else:
             alarm = bool((arrival.status & _ALARM).any())
             outcome = GuestEstimate(network, voltage, np.zeros(0, np.int64), not alarm, self.uses_pmus)
-        return replace(attempt, time_ns=time_ns, outcome=outcome)
+        return attempt._replace(time_ns=time_ns, outcome=outcome)
 
     def _estimate(self, network: Network, measurements: Measurements, now_ns: int) -> Outcome:
         return GuestFailed("no_answer", "no frame with that stamp came in time")

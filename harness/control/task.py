@@ -1,17 +1,17 @@
 """One estimator at work: builds its snapshot from the telemetry, and estimates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from devices.grid import Floats, Ints
+from devices.grid import Bools, Complexes, Floats, Ints
 from devices.rtu import RtuFleet
-from devices.timebase import SECOND, nanoseconds
+from devices.timebase import NEVER, SECOND, nanoseconds
 from estimators import Estimate, Estimator, InvalidInput, Measurements, Network, NotConverged, Unobservable
+from estimators.arrays import kernel
 from harness.control.telemetry import Telemetry
 from harness.control.topology import Epoch
 from harness.guests.host import GuestEstimate, GuestFailed, Host
@@ -22,8 +22,7 @@ _SCANS_UNTIL_STALE = 2.5
 Outcome = Estimate | GuestEstimate | Unobservable | NotConverged | InvalidInput | GuestFailed
 
 
-@dataclass(frozen=True, eq=False)
-class Attempt:
+class Attempt(NamedTuple):
     """One due estimate. Each measurement is missing, set aside, or in the snapshot."""
 
     time_ns: int
@@ -60,11 +59,11 @@ class Task:
         sizes = [len(group.table) for group in groups]
         self._scanned = np.flatnonzero(np.repeat(scanned, sizes))
         self._drift_scale = table.drift_scale.to_numpy()[self._scanned]
-        self._stale_ns = np.repeat([self._stale_after(group) for group in groups], sizes)[self._scanned]
+        self._stale_ns = np.repeat([self._stale_after(group) for group in groups], sizes)
         # Load data is true whatever is switched, and says nothing of the instant that an estimate describes.
         self._load_data = np.repeat([group.kind in LOAD_DATA for group in groups], sizes)
         self.uses_pmus, self.uses_scans = not all(scanned), any(scanned)
-        self.longest_age_ns = int(self._stale_ns[~self._load_data[self._scanned]].max(initial=0))
+        self.longest_age_ns = int(self._stale_ns[self._scanned][~self._load_data[self._scanned]].max(initial=0))
         self._estimator: Estimator | None = None
         self._last: Estimate | None = None
 
@@ -74,35 +73,30 @@ class Task:
         return self._estimator
 
     def attempt(self, telemetry: Telemetry, epoch: Epoch, now_ns: int) -> Attempt:
-        numbers, scanned = self.numbers, self._scanned
-        values, sampled = telemetry.values[numbers], telemetry.sampled_ns[numbers]
-        along, across = telemetry.std_dev[numbers], telemetry.std_dev_across[numbers]
-        missing = np.isnan(values)
-        unfit = ((sampled < epoch.since_ns) & ~self._load_data) | telemetry.unsynchronised[numbers]
-        unfit[scanned] |= now_ns - sampled[scanned] > self._stale_ns
-        values[unfit] = np.nan
-        times, timely = sampled[~(missing | unfit)], sampled[~(missing | unfit | self._load_data)]
-        stamp, oldest = int(timely.max()) if len(timely) else now_ns, int(times.min(initial=now_ns))
+        scanned, latest = (
+            self._scanned,
+            (telemetry.values, telemetry.std_dev, telemetry.std_dev_across, telemetry.sampled_ns),
+        )
+        values, along, across, sampled, absent, fit, stamp, oldest = _fit_readings(
+            self.numbers, *latest, telemetry.unsynchronised, self._load_data, self._stale_ns, epoch.since_ns, now_ns
+        )
         if len(scanned):  # the load has moved since each was read
             age_s = np.maximum(stamp - sampled[scanned], 0) / SECOND
             along[scanned] = np.hypot(
                 along[scanned], self._drift_scale * self._expected_change(age_s, oldest / SECOND, stamp / SECOND)
             )
-        measurements = self.plan.with_values(values, along, across)
+        measurements = self.plan._with_checked(values, along, across)
 
         began, network = perf_counter(), epoch.network_at(now_ns)
         outcome: Outcome
         if isinstance(network, InvalidInput):
             outcome = network
-        elif not len(times):  # load data alone could restore the whole grid, and that is no estimate
+        elif not fit:  # load data alone could restore the whole grid, and that is no estimate
             outcome = Unobservable(network.bus_index[network.bus_node >= 0].tolist(), [], "There is no usable reading.")
         else:
             outcome = self._estimate(network, measurements, now_ns)
         self.compute_s += perf_counter() - began
-        absent = int(np.count_nonzero(missing))
-        return Attempt(
-            now_ns, stamp, oldest, sampled, absent, len(values) - absent - len(times), epoch, measurements, outcome
-        )
+        return Attempt(now_ns, stamp, oldest, sampled, absent, len(values) - absent - fit, epoch, measurements, outcome)
 
     def _estimate(self, network: Network, measurements: Measurements, now_ns: int) -> Outcome:
         if self._host:
@@ -121,8 +115,49 @@ class Task:
     def _stale_after(self, group: Group) -> int:
         fleet = group.fleet
         if not isinstance(fleet, RtuFleet):
-            return 0
+            return NEVER
         if self.section.stale_after_s and group.kind not in LOAD_DATA:
             return nanoseconds(self.section.stale_after_s)
         scans = nanoseconds(_SCANS_UNTIL_STALE * fleet.settings.scan_s)
         return scans + fleet.skew_ns + fleet.links.settings.usual_delay_ns
+
+
+@kernel
+def _fit_readings(
+    numbers: Ints,
+    latest: Complexes,
+    std_dev: Floats,
+    std_dev_across: Floats,
+    sampled_ns: Ints,
+    unsynchronised: Bools,
+    load_data: Bools,
+    stale_ns: Ints,
+    switched_ns: int,
+    now_ns: int,
+) -> tuple[Complexes, Floats, Floats, Ints, int, int, int, int]:
+    """The values, with NaN for those that are set aside, their sigmas and their times. Then how many are missing and
+    how many fit, the time of the newest that is no load data, and that of the oldest."""
+    values, sampled = latest[numbers], sampled_ns[numbers]
+    missing, fit, newest, oldest = 0, 0, -1, now_ns
+    for own, number in enumerate(numbers):
+        if not np.isfinite(values[own].real + values[own].imag):
+            values[own], missing = np.nan, missing + 1
+        elif (
+            unsynchronised[number]
+            or now_ns - sampled[own] > stale_ns[own]
+            or (sampled[own] < switched_ns and not load_data[own])
+        ):
+            values[own] = np.nan
+        else:
+            fit, oldest = fit + 1, min(oldest, sampled[own])
+            newest = newest if load_data[own] else max(newest, sampled[own])
+    return (
+        values,
+        std_dev[numbers],
+        std_dev_across[numbers],
+        sampled,
+        missing,
+        fit,
+        now_ns if newest < 0 else newest,
+        oldest,
+    )

@@ -47,6 +47,9 @@ class Topology:
         self._heard_ns = np.full(len(self._written), -1)
         self._epochs = deque([Epoch(0, self._written.copy(), self, {(): network})], _REMEMBERED)
 
+    def differs(self, contacts: Ints, values: Floats) -> bool:
+        return self._epochs[-1].contacts[contacts].tobytes() != values.tobytes()
+
     def report(self, contacts: Ints, values: Floats, seen_ns: int | Ints, changed_ns: int | Ints) -> None:
         """A report counts unless a later look at that contact has overtaken it."""
         latest = self._epochs[-1]

@@ -30,6 +30,7 @@ class Attribution:
         # A phasor describes its whole window, so it spans a change in the grid that lies on either side of its stamp.
         filters = [group.fleet.filter for group in task.groups if isinstance(group.fleet, PmuFleet)]
         self._window_ns = max((own.delay_ns for own in filters), default=0)
+        self._compared: tuple[Any, Any, bool] = (None, None, False)
         self._misleading = [span for effect in rig.effects.values() for span in effect.misleading]
         self._events = [
             (
@@ -121,13 +122,16 @@ class Attribution:
 
     def _upset(self, attempt: Attempt) -> bool:
         """Do the readings span a change in the grid, or does the model differ from the grid?"""
-        wrong = attempt.epoch.contacts != self._rig.truth.contacts_at(attempt.stamp_ns)
-        if wrong.any():  # a load that the model has and the grid has not is just an injection that happens to be zero
-            wrong &= self._rig.layout.shapes_network | (attempt.epoch.contacts == 0)
+        believed, true = attempt.epoch.contacts, self._rig.truth.contacts_at(attempt.stamp_ns)
+        if self._compared[0] is not believed or self._compared[1] is not true:
+            wrong = believed != true
+            # A load that the model has and the grid has not is just an injection that happens to be zero.
+            wrong &= self._rig.layout.shapes_network | (believed == 0)
             wrong[self._estimated_taps] = False
+            self._compared = (believed, true, bool(wrong.any()))
         earliest, latest = attempt.oldest_ns - self._window_ns, attempt.stamp_ns + self._window_ns
         return (
-            bool(wrong.any())
+            self._compared[2]
             or any(earliest < time <= latest for time in self._rig.upsets)
             or any(start <= attempt.time_ns and attempt.oldest_ns < end for start, end in self._misleading)
         )

@@ -132,6 +132,6 @@ class Extras:
                 time_s=np.full(on.sum(), time_ns / SECOND),
                 machine=names[on],
                 angle_degree=np.degrees(state[swing.ANGLE, on]),
-                frequency_hz=truth.system_frequency_hz(time_ns) + truth.nominal_hz * state[swing.SLIP, on],
+                frequency_hz=truth.system_motion(time_ns)[0] + truth.nominal_hz * state[swing.SLIP, on],
                 p_mw=(state[swing.ELECTRICAL] * rating)[on],
             )

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from devices.grid import Complexes, Ints
+from devices.grid import Complexes, Floats, Ints
 from devices.timebase import NEVER, SECOND, nanoseconds
 from estimators import Estimate, InvalidInput, Network, NotConverged, Unobservable
+from estimators.arrays import kernel
 from estimators.errors import some
 from estimators.network.opendss.feeder import is_feeder
 from estimators.observability.analysis import Observability
@@ -53,7 +54,7 @@ class Recorder:
         self._known_views: weakref.WeakKeyDictionary[Coverage, dict[bytes, tuple[int, str, str]]] = (
             weakref.WeakKeyDictionary()
         )
-        self._views = 0
+        self._views, self._labels = 0, rig.layout.bus_index.tolist()
 
     def __enter__(self) -> Self:
         rig = self._rig
@@ -147,7 +148,7 @@ class Recorder:
         left_out = self._compare(
             task, attempt, estimate._network, estimate.voltage, truth, row, lambda: estimate._voltage_columns
         )
-        misjudged = left_out[estimate._network.bus_node[left_out] < 0]
+        misjudged = left_out[estimate._network.bus_node[left_out] < 0] if len(left_out) else left_out
         views = self._known_views.setdefault(coverage, {})
         if (key := misjudged.tobytes()) not in views:
             views[key] = self._view_of(task, estimate, misjudged)
@@ -182,7 +183,7 @@ class Recorder:
             self._compare(task, attempt, estimate.network, voltage, truth, row, columns)
         ].tolist()
         if tally.last_guest_view[0] != dark:
-            tally.last_guest_view = dark, self._add_view(dark, [], [], None)
+            tally.last_guest_view = dark, self._add_view(dark, [], 0, [], None)
         row |= {
             "view": tally.last_guest_view[1],
             "outcome": "partial" if dark else "complete",
@@ -202,17 +203,11 @@ class Recorder:
         voltage_columns: Callable[[], dict[str, Any]],
     ) -> Ints:
         """Adds the errors to the row, and stores the voltages if that is due. Returns the live buses that have none."""
-        tally, labels, error = self._tallies[task.name], self._rig.layout.bus_index, abs(voltage - truth)
-        live, uncovered = truth != 0, np.isnan(error)
-        compared, left_out = np.flatnonzero(live & ~uncovered), np.flatnonzero(live & uncovered)
+        tally = self._tallies[task.name]
+        worst, largest, mean, left_out = _errors(voltage, truth, tally.largest_error, tally.unobserved)
         row["uncovered"] = len(left_out)
-        tally.unobserved[left_out] += 1
-        if len(compared):
-            own = error[compared]
-            worst = compared[own.argmax()]
-            row |= {"error_pu": error[worst], "worst_bus": labels[worst], "mean_error_pu": own.sum() / len(own)}
-            tally.largest_error[compared] = np.fmax(tally.largest_error[compared], own)
-
+        if worst >= 0:
+            row["error_pu"], row["worst_bus"], row["mean_error_pu"] = largest, self._labels[worst], mean
         if network.phases:
             row |= _unbalance(network, voltage, truth)
         if self._exchanges:
@@ -220,7 +215,7 @@ class Recorder:
 
         if (every_s := self._rig.scenario.record.voltages_every_s) and attempt.time_ns >= tally.next_voltages_ns:
             tally.next_voltages_ns = (attempt.time_ns // nanoseconds(every_s) + 1) * nanoseconds(every_s)
-            truth, count = np.where(live, truth, np.nan), len(truth)
+            truth, count = np.where(truth != 0, truth, np.nan), len(truth)
             self._tables["voltages"].add_columns(
                 estimator=np.full(count, task.name, object),
                 time_s=np.full(count, row["time_s"]),
@@ -239,7 +234,10 @@ class Recorder:
         dark = network.buses_of(coverage.outside)
         pseudo = network.buses_of(pseudo_measured_nodes(estimate._snapshot.surveyor, solution.readings, coverage))
         critical = Observability._of(estimate).critical if task.name in self._rig.wants_critical else None
-        view = self._add_view(dark + overlooked, pseudo, network.bus_groups(coverage.island), critical)
+        count = len(coverage.reference)  # the largest island is not listed: it is most of the grid, in every view
+        view = self._add_view(
+            dark + overlooked, pseudo, count, network.bus_groups(coverage.island)[1:] if count > 1 else [], critical
+        )
         if dark or overlooked:
             return (
                 view,
@@ -257,22 +255,39 @@ class Recorder:
         if tally.last_failure[0] is not attempt.epoch:
             network, labels = attempt.epoch.network_at(attempt.time_ns), self._rig.layout.bus_index
             dark = labels.tolist() if isinstance(network, Exception) else labels[network.bus_node >= 0].tolist()
-            tally.last_failure = (attempt.epoch, self._add_view(dark, [], [], None))
+            tally.last_failure = (attempt.epoch, self._add_view(dark, [], 0, [], None))
         return tally.last_failure[1]
 
     def _add_view(
-        self, dark: list[int], pseudo: list[int], islands: list[list[int]], critical: list[Any] | None
+        self, dark: list[Any], pseudo: list[Any], islands: int, smaller: list[list[Any]], critical: list[Any] | None
     ) -> int:
         row = {
             "view": self._views,
             "unobservable": dark,
             "pseudo_measured": pseudo,
             "islands": islands,
+            "smaller_islands": smaller,
             "critical": critical,
         }
-        self._tables["observability"].add(row, 1 + self._rig.layout.buses // 100)
+        self._tables["observability"].add(row, 1 + (len(dark) + len(pseudo) + len(critical or ())) // 100)
         self._views += 1
         return self._views - 1
+
+
+@kernel
+def _errors(voltage: Complexes, truth: Complexes, largest: Floats, unobserved: Ints) -> tuple[int, float, float, Ints]:
+    """Over the live buses: the worst, its error, the mean error, and those without a voltage. It keeps the tallies."""
+    worst, most, total, compared = -1, -1.0, 0.0, 0
+    left_out, count = np.empty(len(truth), np.int64), 0
+    for bus, true in enumerate(truth):
+        error = np.sqrt((voltage[bus].real - true.real) ** 2 + (voltage[bus].imag - true.imag) ** 2)
+        if true != 0 and np.isnan(error):
+            left_out[count], count = bus, count + 1
+            unobserved[bus] += 1
+        elif true != 0:
+            total, compared, largest[bus] = total + error, compared + 1, np.fmax(largest[bus], error)
+            worst, most = (bus, error) if error > most else (worst, most)
+    return worst, most, total / max(compared, 1), left_out[:count].copy()
 
 
 def _unbalance(network: Network, voltage: Complexes, truth: Complexes) -> dict[str, Any]:
@@ -289,7 +304,7 @@ def _unbalance(network: Network, voltage: Complexes, truth: Complexes) -> dict[s
 def _in_frame_of(estimate: Estimate, truth: Complexes) -> Complexes:
     """An island that no phasor ties to the clock has an arbitrary angle, so the truth is turned to its reference."""
     coverage, network = estimate._solution.coverage, estimate._network
-    if coverage.synchronised.all():
+    if not len(coverage.unsynchronised):
         return truth
     buses = network.node_bus[coverage.reference]
     turn = np.where(coverage.synchronised, 1, np.exp(1j * np.angle(estimate.voltage[buses] * truth[buses].conj())))

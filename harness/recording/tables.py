@@ -42,7 +42,7 @@ SCHEMAS = {
     "diagnoses": (
         "estimator:s time_s:f cause:s element:s device:s size:f unit:s score:f alternative:s event:i true_size:f"
     ),
-    "observability": "view:i unobservable:n* pseudo_measured:n* islands:n** critical:s*",
+    "observability": "view:i unobservable:n* pseudo_measured:n* islands:i smaller_islands:n** critical:s*",
     "voltages": "estimator:s time_s:f bus:l phase:s vm_pu:f va_degree:f true_vm_pu:f true_va_degree:f vm_std_pu:f "
     "va_std_degree:f status:s",
     "taps": "estimator:s time_s:f element:s tap_pos:f tap_pos_std:f reported_tap_pos:f true_tap_pos:f",

@@ -59,6 +59,7 @@ class TrueGrid:
         self._stuck: dict[int, float] = {}
         contacts = layout.read_contacts(net)
         self._switchings, self._switched_ns = [_Switching(Jump(-NEVER), contacts, contacts)], [-NEVER]
+        self._bus_points = np.arange(layout.buses)
         self._stretches: list[Stretch] = []
         self._starts_ns: list[int] = []
 
@@ -86,13 +87,16 @@ class TrueGrid:
 
     def frequency_hz(self, points: Ints, time_ns: int) -> Floats:
         """Of the system, and in a swing of each point: how fast its angle moves between jumps."""
-        frequency = np.full(len(points), self.nominal_hz + self._rotation.deviation_hz(time_ns))
+        frequency = np.full(len(points), self._rotation.motion(time_ns)[0])
         if self.swings:
             stretch = self._stretch(time_ns)
             knot, signals = stretch.place(np.array(time_ns))[0], stretch.signals
             steps_per_s = (len(signals) - 1) * SECOND / (stretch.end_ns - stretch.start_ns)
             frequency += np.angle(signals[knot + 1, points] * signals[knot, points].conj()) * steps_per_s / (2 * np.pi)
         return frequency
+
+    def system_motion(self, time_ns: int) -> tuple[float, float]:
+        return self._rotation.motion(time_ns)
 
     def contacts(self, contacts: Ints, time_ns: int) -> Floats:
         return self._switching(time_ns).indicated[contacts]
@@ -101,20 +105,14 @@ class TrueGrid:
 
     def voltages(self, time_ns: int) -> Complexes:
         """Every bus's; zero where dead."""
-        return self._at(time_ns, slice(self.layout.buses))
+        return self._at(time_ns, self._bus_points)
 
     def contacts_at(self, time_ns: int) -> Floats:
         return self._switching(time_ns).contacts
 
     def machine_states(self, time_ns: int) -> Floats:
         """(quantities, machines), as `swing` numbers them."""
-        stretch = self._stretch(time_ns)
-        assert stretch.machines is not None
-        return stretch.at(stretch.machines, time_ns)
-
-    def system_frequency_hz(self, time_ns: int) -> float:
-        """Without the swing."""
-        return self.nominal_hz + self._rotation.deviation_hz(time_ns)
+        return self._stretch(time_ns).machine_states(time_ns)
 
     # What events do.
 
@@ -152,9 +150,8 @@ class TrueGrid:
     def _switching(self, time_ns: int) -> _Switching:
         return self._switchings[bisect.bisect_right(self._switched_ns, time_ns) - 1]
 
-    def _at(self, time_ns: int, points: Ints | slice) -> Complexes:
-        stretch = self._stretch(time_ns)
-        return stretch.at(stretch.signals, time_ns, points) * self._rotation.turn(time_ns)
+    def _at(self, time_ns: int, points: Ints) -> Complexes:
+        return self._stretch(time_ns).phasors(time_ns, points, complex(self._rotation.turn(time_ns)))
 
     def _course(self, points: Ints, times_ns: Ints, unbalanced: bool) -> Complexes:
         """(times, sequences, points)."""

@@ -59,10 +59,11 @@ class Rotation:
         rise = (deviations[entries + 1] - deviations[entries]) * np.maximum(seconds, 0) * SECOND / self._step_ns
         return np.exp(2j * np.pi * (np.take(self._turns, entries) + (deviations[entries] + rise / 2) * seconds))
 
-    def deviation_hz(self, time_ns: int) -> float:
+    def motion(self, time_ns: int) -> tuple[float, float]:
+        """The frequency and its rate of change."""
         entry, elapsed = self._entry(time_ns)
-        first, last = self._deviations[entry : entry + 2]
-        return first + (last - first) * max(elapsed, 0) * SECOND / self._step_ns
+        rocof = (self._deviations[entry + 1] - self._deviations[entry]) * SECOND / self._step_ns * (elapsed >= 0)
+        return self.nominal_hz + self._deviations[entry] + rocof * elapsed, rocof
 
     def forget(self, before_ns: int) -> None:
         if (count := min(before_ns // self._step_ns - self._first, len(self._turns) - 1)) > 0:

@@ -14,6 +14,7 @@ from estimators.network.pandapower_case import private_copy
 from estimators.network.sequence_data import PHASES, complete_sequence_data, complete_source_data
 from harness.files.grids import quiet_pandapower
 from harness.truth.layout import Layout
+from harness.truth.pandapower_tracking import Tracker
 
 if TYPE_CHECKING:
     from harness.truth.sequence_networks import ShortCircuit
@@ -81,11 +82,16 @@ def _voltage(result: pd.DataFrame, infix: str = "") -> Complexes:
 
 
 class BalancedFlow(PowerFlow):
+    _tracker: Tracker | None = None
+
     def solve(self, same_topology: bool) -> Complexes:
         net, layout = self._net, self._layout
         recyclable = same_topology and not any(len(net[table]) for table in _NO_RECYCLING) and not net.user_pf_options
+        if recyclable and self._tracker and (signals := self._tracker.solve()) is not None:
+            return signals
         with _solving():
             _run_balanced(net, {"bus_pq": True, "gen": True, "trafo": False} if recyclable else None)
+            self._tracker = Tracker(net, layout) if recyclable and Tracker.suits(net) else None
         bus, into_ends = net.res_bus.reindex(layout.bus_index), np.zeros(len(layout.ends), complex)
         for table, side, ends, positions in self._ends:
             into_ends[ends] = _power(net[f"res_{table}"].reindex(net[table].index), f"_{side}")[positions]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from devices.grid import Complexes, Floats, Ints
+from estimators.arrays import kernel
 
 
 class Incident(NamedTuple):
@@ -35,9 +36,24 @@ class Stretch:
         knot = np.minimum(along.astype(np.int64), steps - 1)
         return knot, along - knot
 
-    def at(self, values: np.ndarray, time_ns: int, points: Ints | slice = slice(None)) -> np.ndarray:
-        steps = len(values) - 1
+    def phasors(self, time_ns: int, points: Ints, turn: complex) -> Complexes:
+        return _between(self.signals, *self._place_of(time_ns), points, turn)
+
+    def machine_states(self, time_ns: int) -> Floats:
+        assert self.machines is not None
+        knot, share = self._place_of(time_ns)
+        return self.machines[knot] + share * (self.machines[knot + 1] - self.machines[knot])
+
+    def _place_of(self, time_ns: int) -> tuple[int, float]:
+        """As `place`, without NumPy's cost for one number."""
+        steps = len(self.signals) - 1
         along = max(time_ns - self.start_ns, 0) * steps / (self.end_ns - self.start_ns)
-        knot = min(int(along), steps - 1)
-        before = values[knot][..., points]
-        return before + (along - knot) * (values[knot + 1][..., points] - before)
+        return (knot := min(int(along), steps - 1)), along - knot
+
+
+@kernel
+def _between(signals: Complexes, knot: int, share: float, points: Ints, turn: complex) -> Complexes:
+    found = np.empty(len(points), np.complex128)
+    for number, point in enumerate(points):
+        found[number] = (signals[knot, point] + share * (signals[knot + 1, point] - signals[knot, point])) * turn
+    return found

@@ -66,13 +66,13 @@ class Swing:
         self.restart(0, None, [])
 
     def restart(self, time_ns: int, before: Stretch | None, faults: list[ShortCircuit]) -> list[Incident]:
-        if before is not None and before.machines is not None:
-            self._state = before.at(before.machines, time_ns)
+        if before is not None:
+            self._state = before.machine_states(time_ns)
         self._faults, self._ramp_end_ns = faults, -1
         self._branches = branches = Branches(self._net, self._layout, self.machines, all_sequences=bool(faults))
         island = branches.island[branches.machine_place]
         if before is not None and (joining := branches.on & ~self._on).any():  # synchronised, and without load
-            terminal = before.at(before.signals, time_ns, self._column["station"])[joining]
+            terminal = before.phasors(time_ns, self._column["station"], 1 + 0j)[joining]
             self._inner[joining] = np.where(terminal == 0, 1.0, abs(terminal))
             self._state[:, joining] = 0.0
             self._state[ANGLE, joining], self._state[SLIP, joining] = (
@@ -102,7 +102,7 @@ class Swing:
         states, healthy, fault_currents = self._integrate((end_ns - start_ns) / SECOND / steps, share)
 
         layout, column = self._layout, self._column
-        signals = (self._network.readout @ healthy.T).T
+        signals = np.ascontiguousarray((self._network.readout @ healthy.T).T)
         fed = (self._inner * column["admittance"] * self._on * np.exp(1j * states[:, ANGLE])) @ self._to_buses
         signals[:, layout.buses : 2 * layout.buses] += (
             share[:, None] * self._ramp * signals[:, : layout.buses] - fed

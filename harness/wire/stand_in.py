@@ -46,4 +46,4 @@ class StreamedFleet(PmuFleet):
             measured.frequency_hz[device], measured.rocof[device] = arrival.frequency_hz[known], arrival.rocof[known]
             measured.phasors[:] = arrival.phasors / wiring.unit
             apply_faults(self.channel_faults, measured.phasors, stamp)
-        return self._sent(stamp, measured, words, quality, heard & self._running(stamp), np.zeros(1))
+        return self._sent(stamp, measured, words, quality, heard & self._running(stamp), None)
