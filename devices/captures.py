@@ -114,7 +114,8 @@ def _whole_datagram(packet: Any, fragments: dict[Any, dict[int, bytes]]) -> Any:
 
 
 class CaptureWriter:
-    """Each flow is a TCP connection that loses nothing. Times must not go back."""
+    """Each flow is a TCP connection that loses nothing, opened by the side that speaks first. Times must not go
+    back."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._writer = dpkt.pcap.Writer(file, snaplen=2**16)
@@ -124,9 +125,9 @@ class CaptureWriter:
         back = Flow(flow.protocol, flow.target, flow.target_port, flow.source, flow.source_port)
         if flow not in self._sent:
             self._sent |= {flow: 0, back: 0}
-            self._packet(time_ns, back, flow, b"", dpkt.tcp.TH_SYN)
-            self._packet(time_ns, flow, back, b"", dpkt.tcp.TH_SYN | dpkt.tcp.TH_ACK)
-            self._packet(time_ns, back, flow, b"", dpkt.tcp.TH_ACK)
+            self._packet(time_ns, flow, back, b"", dpkt.tcp.TH_SYN)
+            self._packet(time_ns, back, flow, b"", dpkt.tcp.TH_SYN | dpkt.tcp.TH_ACK)
+            self._packet(time_ns, flow, back, b"", dpkt.tcp.TH_ACK)
         for start in range(0, len(payload), _SEGMENT_BYTES):
             self._packet(
                 time_ns, flow, back, payload[start : start + _SEGMENT_BYTES], dpkt.tcp.TH_ACK | dpkt.tcp.TH_PUSH

@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csgraph
 
 from estimators.arrays import Bools, Ints
+from estimators.methods.method import require_positive
 from estimators.network import Network
 from estimators.network.model import Label
 from estimators.observability.sites import Sites
@@ -18,19 +19,29 @@ _SEARCH_NODES = 2000  # a limit on nodes rather than on time, so that every mach
 
 
 def place_pmus(
-    network: Network, *, zero_injections: bool = False, existing: Iterable[Label] = (), survive_loss: bool = False
+    network: Network,
+    *,
+    zero_injections: bool = False,
+    existing: Iterable[Label] = (),
+    survive_loss: bool = False,
+    max_impedance_pu: float | None = None,
 ) -> list[Label]:
     """The fewest buses whose PMUs, each reading its bus's voltage and branch currents, observe every live bus.
 
     With `zero_injections`, passive buses help. The `existing` PMUs' buses are kept, and are part of the answer. With
     `survive_loss`, the grid stays observable after any one PMU is lost, wherever a second PMU can see the bus at all.
+
+    A far end's error is the current's error times the branch's impedance. So a PMU can be kept from counting on
+    branches of more than `max_impedance_pu`, on the grid's own base.
     """
+    if max_impedance_pu is not None:
+        require_positive("max_impedance_pu", max_impedance_pu)
     stations = network.bus_station.unique()
     kept = stations.isin(network.bus_station[network.among(existing, "existing names")])
     sites = Sites.of(network.graph, network.nodes)
     passive = np.ones(network.graph.vertices, bool)
     passive[: network.nodes] = network.passive & zero_injections
-    sees, helps = _sight(network), _help(network, passive)
+    sees, helps = _sight(network, max_impedance_pu or np.inf), _help(network, passive)
     buses, wanted = sees.shape[1], 2 if survive_loss else 1
 
     # Each vertex needs a PMU in sight or a zero injection of its own, and a zero injection serves one vertex.
@@ -61,10 +72,11 @@ def place_pmus(
     return stations[placed].tolist()
 
 
-def _sight(network: Network) -> sparse.csr_array:
+def _sight(network: Network, max_impedance_pu: float) -> sparse.csr_array:
     """(vertices, buses): a PMU sees its own node, and the far end of each branch on its busbar."""
     graph, ends = network.graph, network.ends
-    live, closed = np.flatnonzero(network.bus_node >= 0), np.flatnonzero(ends.edge >= 0)
+    stiff = abs(ends.rows).max(axis=1).toarray().ravel() >= 1 / max_impedance_pu
+    live, closed = np.flatnonzero(network.bus_node >= 0), np.flatnonzero((ends.edge >= 0) & stiff)
     edge, bus = ends.edge[closed], ends.bus[closed]
     vertex = np.concatenate([network.bus_node[live], graph.first[edge], graph.second[edge]])
     station, stations = pd.factorize(network.bus_station)

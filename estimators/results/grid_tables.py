@@ -15,6 +15,7 @@ from estimators.observability.spread import pseudo_measured_nodes
 from estimators.results.measurement_table import fitted_values
 from estimators.snapshot import Snapshot
 
+_WEAK_PU = 0.05  # a standard deviation as wide as the band that a voltage is kept in
 _UNKNOWN = complex(np.nan, np.nan)
 
 
@@ -23,12 +24,14 @@ def voltage_columns(snapshot: Snapshot, residuals: Residuals, voltage: Complexes
     coverage, seen = solution.coverage, np.where(np.isnan(voltage), np.nan, 1.0)
     along, across = (network.at_buses(np.sqrt(variance)) * seen for variance in residuals.state_variance())
     observed = np.where(pseudo_measured_nodes(snapshot.surveyor, solution.readings, coverage), "pseudo", "measured")
+    status = network.at_buses(np.where(coverage.island < 0, "unobservable", observed), "dead").astype(object)
+    status[(status == "measured") & (np.hypot(along, across) > _WEAK_PU)] = "weak"
     return {
         "vm_pu": abs(voltage),
         "va_degree": np.degrees(np.angle(voltage)),
         "vm_std_pu": along,
         "va_std_degree": np.degrees(across / abs(voltage)),
-        "status": network.at_buses(np.where(coverage.island < 0, "unobservable", observed), "dead").astype(object),
+        "status": status,
     }
 
 

@@ -288,12 +288,15 @@ def _place(
     survive_loss: Annotated[
         bool, typer.Option("--survive-loss", help="PMUs: stay observable if any one is lost.")
     ] = False,
+    max_impedance_pu: Annotated[
+        float | None, typer.Option(metavar="Z", help="PMUs: do not count on longer branches.")
+    ] = None,
     as_json: AsJson = False,
 ) -> int:
     """Design a metering plan, and print it as a scenario."""
     from harness.cli.planning import place
 
-    return place(grid, scada, redundancy, zero_injections, existing, survive_loss, as_json)
+    return place(grid, scada, redundancy, zero_injections, existing, survive_loss, max_impedance_pu, as_json)
 
 
 @command("signals")

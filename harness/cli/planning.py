@@ -71,12 +71,11 @@ def place(
     zero_injections: bool,
     existing: str,
     survive_loss: bool,
+    max_impedance_pu: float | None,
     as_json: bool,
 ) -> int:
-    if (zero_injections or existing or survive_loss) if scada else redundancy is not None:
-        raise InvalidInput(
-            "--redundancy goes with --scada; --zero-injections, --existing and --survive-loss go without it"
-        )
+    if (zero_injections or existing or survive_loss or max_impedance_pu) if scada else redundancy is not None:
+        raise InvalidInput("--redundancy goes with --scada; the PMUs' options go without it")
     net = load_grid(grid)
     network = Network.from_pandapower(net)
     if scada:
@@ -97,7 +96,13 @@ def place(
             kept = [ElementFinder(net).index("bus", bus.strip()) for bus in existing.split(",") if bus.strip()]
         except NoSuchElement as error:
             raise InvalidInput(f"--existing: {error}") from None
-        buses = place_pmus(network, zero_injections=zero_injections, existing=kept, survive_loss=survive_loss)
+        buses = place_pmus(
+            network,
+            zero_injections=zero_injections,
+            existing=kept,
+            survive_loss=survive_loss,
+            max_impedance_pu=max_impedance_pu,
+        )
         content = {"added": [bus for bus in buses if bus not in kept]}
         head, devices = (
             f"{len(buses)} PMUs" + (f", {len(content['added'])} of them new" if kept else ""),

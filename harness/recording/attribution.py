@@ -129,7 +129,7 @@ class Attribution:
             wrong &= self._rig.layout.shapes_network | (believed == 0)
             wrong[self._estimated_taps] = False
             self._compared = (believed, true, bool(wrong.any()))
-        earliest, latest = attempt.oldest_ns - self._window_ns, attempt.stamp_ns + self._window_ns
+        earliest, latest = max(attempt.oldest_ns - self._window_ns, 0), attempt.stamp_ns + self._window_ns
         return (
             self._compared[2]
             or any(earliest < time <= latest for time in self._rig.upsets)

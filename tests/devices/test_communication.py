@@ -50,7 +50,7 @@ def concentrate(sources, messages):
     def send(at, source, stamp, arrivals):
         yield env.timeout(at * MILLISECOND)
         arrival = np.array([NEVER if one is None else one * MILLISECOND for one in arrivals])
-        concentrator.receive(source, PmuFrames(stamp * MILLISECOND, arrival, *[None] * 4))
+        concentrator.receive(source, PmuFrames(stamp * MILLISECOND, arrival, *[None] * 7))
 
     def note(frame):
         present = {source: in_time.tolist() for source, (_, in_time) in frame.parts.items()}
@@ -65,7 +65,7 @@ def concentrate(sources, messages):
 
 def test_the_concentrator_waits_no_longer_than_it_must_and_counts_what_it_missed():
     messages = [(0, 0, 0, [5, 12]), (100, 0, 100, [105, 130]), (200, 0, 200, [None, 210]), (300, 0, 300, [None, None])]
-    released, concentrator = concentrate([Source(2, 10, 30 * MILLISECOND)], messages)
+    released, concentrator = concentrate([Source(2, 10, 0, 30 * MILLISECOND)], messages)
     assert released == [
         (0, 12, {0: [True, True]}),
         (100, 125, {0: [True, False]}),
@@ -77,7 +77,9 @@ def test_the_concentrator_waits_no_longer_than_it_must_and_counts_what_it_missed
 
 def test_fleets_of_different_rates_are_aligned_and_a_late_hand_over_counts_as_late():
     messages = [(0, 0, 0, [5]), (15, 1, 0, [15]), (100, 0, 100, [105]), (200, 0, 200, [205]), (260, 1, 200, [260])]
-    released, concentrator = concentrate([Source(1, 10, 30 * MILLISECOND), Source(1, 5, 30 * MILLISECOND)], messages)
+    released, concentrator = concentrate(
+        [Source(1, 10, 0, 30 * MILLISECOND), Source(1, 5, 0, 30 * MILLISECOND)], messages
+    )
     assert released == [
         (0, 15, {0: [True], 1: [True]}),
         (100, 105, {0: [True]}),

@@ -11,9 +11,11 @@ IDEAL = {"vt": "ideal", "ct": "ideal", "noise": 0.0}
 POWER = np.sqrt(3) * KV * VOLTAGE * np.conj(CURRENT)
 
 
-def test_transformer_errors_fill_their_class_and_no_more():
-    gain = pmus(range(2000), vt="0.5", ct="1").transformers.gain.reshape(-1, 2)
-    for errors, limits in ((100 * (abs(gain) - 1), [0.5, 1]), (60 * np.angle(gain, deg=True), [20, 60])):
+@pytest.mark.parametrize(("load", "percent", "minutes"), [(1.2, 1, 60), (1, 1, 60), (0.2, 1.5, 90), (0.05, 3, 180)])
+def test_transformer_errors_fill_their_class_at_each_load_and_no_more(load, percent, minutes):
+    fleet = pmus(range(2000), vt="0.5", ct="1")
+    gain = fleet.transformers.gain(load * fleet.wiring.rating + 0j).reshape(-1, 2)
+    for errors, limits in ((100 * (abs(gain) - 1), [0.5, percent]), (60 * np.angle(gain, deg=True), [20, minutes])):
         for extreme in (errors.max(axis=0), -errors.min(axis=0)):
             assert (extreme <= limits).all()
             np.testing.assert_allclose(extreme, limits, rtol=0.01)
@@ -26,10 +28,11 @@ def test_one_hertz_off_nominal_turns_36_degrees_a_report_at_ten_a_second():
 
 
 def test_reports_fall_on_whole_nanoseconds_and_leave_after_the_class_delay():
-    for performance_class, delay_ms in (("P", 20), ("M", 100)):
-        frames = listen(pmus([0], rate_hz=50, performance_class=performance_class), 0.1)
-        assert [frame.arrival_ns[0] - frame.stamp_ns for frame in frames] == [delay_ms * MILLISECOND] * 5
-    assert [frame.stamp_ns for frame in listen(pmus([0], rate_hz=60), 1.001)][-2:] == [983_333_333, SECOND]
+    # Half the standard's filter at 1,600 samples a second, two samples for the slopes, and the anti-alias filter.
+    for performance_class, samples in (("P", 31 + 2 + 1.75), ("M", 142 + 2 + 1.75)):
+        frames = listen(pmus([0], rate_hz=50, performance_class=performance_class), 0.2)[:5]
+        assert [frame.arrival_ns[0] - frame.stamp_ns for frame in frames] == [samples * SECOND / 1600] * 5
+    assert [frame.stamp_ns for frame in listen(pmus([0], rate_hz=60), 1.023)][-2:] == [983_333_333, SECOND]
 
 
 def test_holdover_reaches_one_percent_tve_when_the_standard_says_and_admits_it():
@@ -57,9 +60,9 @@ def test_a_day_of_holdover_matches_the_vendors_figures(clock, least, most):
 
 def test_the_datasheet_sigma_is_the_whole_chain_with_its_margin():
     fleet = pmus(range(3000))
-    phasors, truth = listen(fleet, 0.01)[0].phasors, np.tile([VOLTAGE, CURRENT], 3000)
+    phasors, truth = listen(fleet, 0.03)[0].phasors, np.tile([VOLTAGE, CURRENT], 3000)
     error = (phasors - truth) * abs(truth) / truth
-    for scaled in (error.real / fleet.datasheet_sigma(phasors), error.imag / fleet.datasheet_sigma_across(phasors)):
+    for scaled in (error.real / fleet.datasheet_sigma(phasors), error.imag / fleet.datasheet_sigmas(phasors)[1]):
         np.testing.assert_allclose(scaled.reshape(-1, 2).std(axis=0), 1 / SIGMA_MARGIN, rtol=0.05)
     fleet = rtus(range(3000), bits=9)
     values = listen(fleet, 1)[0].values

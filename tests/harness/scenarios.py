@@ -31,6 +31,8 @@ def bundled(name, changes=()):
     scenario = YAML(typ="safe").load(path)
     if "profile" in scenario.get("load", ()):
         scenario["load"]["profile"] = path.parent / scenario["load"]["profile"]
+    if scenario["grid"].endswith(".dss"):
+        scenario["grid"] = path.parent / scenario["grid"]
     for dotted, value in dict(changes).items():
         *parents, last = (int(key) if key.isdigit() else key for key in dotted.split("."))
         functools.reduce(lambda section, key: section[key], parents, scenario)[last] = copy.deepcopy(value)

@@ -86,7 +86,7 @@ def test_a_profile_moves_the_load(tmp_path):
     (tmp_path / "profile.csv").write_text("time_s,scale,load/0\n0,1,1\n4,1.2,0.5\n")
     rig = Rig(small(load={"profile": tmp_path / "profile.csv"}))
     points = np.array([1, 2])  # the buses of loads 0 and 1
-    voltage, current = (rig.truth.phasors(own, 2 * SECOND) for own in (points, rig.layout.injection_point(points)))
+    voltage, current = (rig.truth.phasors(own, 2 * SECOND) for own in (points, rig.layout.buses + points))
     net = case14()
     total = 1.1 * net.load.p_mw.sum() - 0.275 * net.load.p_mw[0]
     generated = net.gen.p_mw[0] * total / net.load.p_mw.sum()
@@ -167,15 +167,15 @@ def test_a_split_plan_is_estimated_island_by_island():
     ]
     result = harness.run(scenario | {"expect": expect})
     assert [check.passed for check in result.checks] == [True, False, True]
-    assert "[0, 1, 2], [3, 4, 5]" in result.checks[1].message
+    assert "[3, 4, 5] beside the largest" in result.checks[1].message
 
 
 def test_observability_is_analysed_only_when_the_set_changes(monkeypatch):
     from estimators.observability.coverage import Surveyor
 
     harness.run(with_pmus(duration_s=1))
-    surveys, survey = [], Surveyor._survey
-    monkeypatch.setattr(Surveyor, "_survey", lambda *arguments: surveys.append(1) or survey(*arguments))
+    surveys, survey = [], Surveyor._survey_of_phasors
+    monkeypatch.setattr(Surveyor, "_survey_of_phasors", lambda *arguments: surveys.append(1) or survey(*arguments))
     result = harness.run(with_pmus(events=[{"kind": "device_outage", "at_s": 2, "for_s": 1, "device": "pmu/5"}]))
     assert (len(result.estimates), len(surveys), len(result.observability)) == (100, 2, 2)
 
@@ -236,7 +236,9 @@ def test_latency_adds_up():
         links={"wan": {"latency_ms": 25}}, pmus=[{"buses": "all", "rate_hz": 10, "class": "M", "link": "wan"}]
     )
     found = check(scenario, kind="latency", below_ms=500)
-    assert (found.passed, found.observed) == (False, 525)
+    assert not found.passed
+    assert found.observed == pytest.approx(25 + 1e-6 * Rig(scenario).metering.pmu_fleets[0].delay_ns)
+    assert 25 + 500 < found.observed < 25 + 700  # half of the class's window, and the standard's limit
 
 
 @pytest.mark.parametrize(
