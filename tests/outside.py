@@ -1,7 +1,8 @@
-"""What the tests use from outside the checkout."""
+"""What the tests use from outside the checkout, or outside their process."""
 
 import os
 import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -20,3 +21,10 @@ def tool(name):
         assert not os.environ.get("GRIDRIG_NEEDS_TOOLS"), f"{name} is missing"
         pytest.skip(f"{name} is not on the path")
     return path
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

@@ -117,12 +117,15 @@ class Live:
         ) // SECOND * SECOND + SECOND
         self._start = time.monotonic() + (start_ns - time.time_ns()) / SECOND
         while env.now <= end_ns and not self.interrupted.is_set():
-            due_ns = int(min(env.peek(), end_ns))
+            due_ns = int(min(env.peek(), end_ns + 1))
             if (wait_s := self._wall(due_ns - self._lead_ns) - time.monotonic()) > 0:
-                self._await_command(min(wait_s, _POLL_S), due_ns)
+                self._await_command(min(wait_s, _POLL_S), min(due_ns, end_ns))
                 continue
-            self._await_command(0, due_ns)
-            env.run(due_ns + 1)
+            self._await_command(0, min(due_ns, end_ns))
+            while env.peek() <= min(due_ns, end_ns):  # `run` would leave an event of its own for `peek` to find
+                env.step()
+            if due_ns > end_ns and env.peek() > end_ns:
+                env.run(end_ns + 1)
             self._step_lags.add(max(time.monotonic() - self._wall(due_ns), 0))
             if progress:
                 progress(env.now / SECOND)

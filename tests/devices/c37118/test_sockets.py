@@ -9,6 +9,7 @@ import pytest
 from devices.c37118 import Client, Command, Configuration, Data, Decoder, Header, Phasor, Server, Stamp, Station
 from devices.c37118.frames import DATA_OFF, DATA_ON, SEND_CFG1, SEND_CFG2, SEND_CFG3, SEND_HEADER
 from devices.c37118.server import MOST_BACKLOG
+from tests.outside import eventually
 
 
 def configuration(idcode=7, channels=2):
@@ -31,13 +32,6 @@ def sending(own, port=0, period_s=0.002):
         finally:
             done.set()
             thread.join()
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 @pytest.mark.parametrize("udp", [False, True])

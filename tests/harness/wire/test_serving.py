@@ -1,0 +1,163 @@
+"""`gridrig serve` in a process of its own, as users run it. Nothing here depends on how fast the machine is."""
+
+import itertools
+import json
+import re
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import c104
+import numpy as np
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+
+import harness
+from devices.c37118 import Client, Data, Decoder
+from tests import metering
+from tests.harness.scenarios import gridrig
+from tests.outside import eventually
+
+EXAMPLES = Path(__file__).parents[3] / "docs" / "examples"
+SCENARIO = """
+name: live
+grid: case14
+duration_s: 600
+load: {walk_percent: 0}
+rtus: [{buses: all, scan_s: 0.5}]
+pmus: [{buses: [1, 3], rate_hz: 30}]
+estimators: {e: {every_s: 0.5}}
+events: [{kind: link_outage, at_s: 0, device: pmu/3}]
+expect: [{kind: voltage_error, below_pu: 0.1}]
+"""
+
+
+@contextmanager
+def started(*arguments):
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    with process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def served(scenario, folder, *options):
+    """The process, and the ports that it printed."""
+    with started("-m", "harness", "serve", scenario, "--out", folder, *options) as process:
+        said = "".join(itertools.takewhile(lambda line: "no authentication" not in line, process.stdout))
+        ports = re.findall(r"(?:tcp|udp) 127\.0\.0\.1:(\d+)", said)
+        assert ports, said
+        yield process, *map(int, ports)
+
+
+@contextmanager
+def master(port, points, device):
+    """The points of one RTU by name and type, once it has been interrogated."""
+    client, own = c104.Client(), points[points.device == device]
+    connection = client.add_connection("127.0.0.1", port, init=c104.Init.NONE)
+    station = connection.add_station(int(own.address.iloc[0]))
+    found = {
+        (row.name, row.type): station.add_point(int(row.point), getattr(c104.Type, row.type))
+        for row in own.itertuples()
+    }
+    client.start()
+    try:
+        eventually(lambda: connection.state == c104.ConnectionState.OPEN)
+        flow = found["rtu/line/3/from/p", "M_ME_TF_1"]
+        eventually(lambda: connection.interrogation(station.common_address) and flow.value and flow.quality.is_good())
+        yield found
+    finally:
+        client.stop()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def open_line_3(points):
+    command = points["line/3", "C_DC_NA_1"]
+    command.value = c104.Double.OFF
+    return command.transmit(c104.Cot.ACTIVATION)
+
+
+def test_a_master_opens_a_breaker_and_ctrl_c_keeps_the_results(tmp_path):
+    (tmp_path / "s.yaml").write_text(SCENARIO)
+    before = metering.solve(net := pn.case14()).res_line.p_from_mw.copy()
+    net.line.loc[3, "in_service"] = False
+    after = metering.solve(net).res_line.p_from_mw
+    with served(tmp_path / "s.yaml", tmp_path, "--port", 0, "--allow-control") as (process, _, _, port):
+        with master(port, pd.read_csv(tmp_path / "live.points.csv"), "rtu/1") as points:
+            flows = [points[f"rtu/line/{line}/from/p", "M_ME_TF_1"] for line in (3, 4)]
+            assert [flow.value for flow in flows] == pytest.approx([before[3], before[4]], abs=1)
+            assert points["line/3", "M_DP_TB_1"].value == c104.Double.ON
+            assert open_line_3(points)
+            eventually(lambda: points["line/3", "M_DP_TB_1"].value == c104.Double.OFF and abs(flows[0].value) < 1)
+            eventually(lambda: flows[1].value == pytest.approx(after[4], abs=1))
+            assert flows[1].recorded_at is not None
+        process.send_signal(signal.SIGINT)
+        assert process.wait(120) == 130
+    result = harness.load_result(tmp_path / "live")
+    assert (result.passed, "interrupted" in result.failures[0], len(result.estimates) > 0) == (False, True, True)
+    assert result.incidents.detail.tolist() == ["a master opened line/3"]
+
+
+def test_streams_are_offered_over_tcp_and_udp_and_commands_are_refused_by_default(tmp_path):
+    (tmp_path / "s.yaml").write_text(SCENARIO)
+    with socket.socket(type=socket.SOCK_DGRAM) as sink:
+        sink.bind(("127.0.0.1", 0))
+        sink.settimeout(60)
+        options = ("--port", 0, "--udp-to", f"127.0.0.1:{sink.getsockname()[1]}")
+        with served(tmp_path / "s.yaml", tmp_path, *options) as (process, tcp, udp, port):
+            decoder = Decoder()
+            pushed = next(one for _ in range(99) for one in decoder.feed(sink.recv(2**16)) if isinstance(one, Data))
+            together = next(iter(Client("127.0.0.1", tcp, for_s=60)))
+            single = next(iter(Client("127.0.0.1", udp, 1001, udp=True, for_s=60)))
+            for frame in (pushed, together, single):
+                assert abs(frame.phasors[0]) * np.sqrt(3) / 135e3 == pytest.approx(1.045, abs=0.005)
+            assert (together.status >> 14).tolist() == [0, 2]  # the second one's link is down
+
+            heard = gridrig("listen", f"127.0.0.1:{tcp}", "--for-s", 2, "--json", "--out", tmp_path / "heard.parquet")
+            found = json.loads(heard.stdout)
+            assert (found["rate_hz"], found["missing"], found["dropped"]) == (30, 0, 0)
+            assert len(pd.read_parquet(tmp_path / "heard.parquet")) == found["data_frames"]
+
+            with master(port, pd.read_csv(tmp_path / "live.points.csv"), "rtu/1") as points:
+                assert not open_line_3(points)
+            taken = gridrig("serve", tmp_path / "s.yaml", "--port", tcp, "--out", tmp_path / "other")
+            assert (taken.exit_code, "cannot listen on 127.0.0.1" in taken.stderr) == (2, True)
+            process.terminate()
+            process.wait(120)
+    result = harness.load_result(tmp_path / "live")
+    assert (len(result.incidents), result.summary["live"]["sent"] > 0) == (0, True)
+
+
+def test_the_example_estimator_closes_the_loop(tmp_path):
+    port = free_port()
+    with started(EXAMPLES / "external_estimator.py", "--rig-port", port, "--own-port", 0, "--for-s", 600) as estimator:
+        answers = re.search(r"\d+", estimator.stdout.readline())[0]
+        changes = (
+            f"estimators.theirs.stream=127.0.0.1:{answers}",
+            "estimators.theirs.timeout_s=3",
+            "duration_s=6",
+            "expect.1.from_s=0",
+            "expect.1.at_least=0.1",
+        )
+        options = ("--port", port, "--udp-port", 0, "--wait", *(f"--set={change}" for change in changes))
+        with served(EXAMPLES / "external.scenario.yaml", tmp_path, *options) as (process, *_):
+            assert process.wait(120) == 0, process.stdout.read()
+    errors = harness.load_result(tmp_path / "external").estimates.groupby("estimator").error_pu.median()
+    assert 0.3 < errors["theirs"] / errors["ours"] < 3
+
+
+def test_listen_says_why_nothing_comes():
+    found = gridrig("listen", f"127.0.0.1:{free_port()}", "--for-s", 0.3)
+    assert (found.exit_code, "refused" in found.stderr) == (1, True)
