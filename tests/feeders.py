@@ -32,7 +32,8 @@ def _voltage_row(bus, phase, voltage, phasors):
 
 @functools.cache
 def solved_by_opendss(path, phasors=False, commands=()):
-    """The true voltages by bus and phase, and every voltage, flow at a first terminal, and load."""
+    """The true voltages by bus and phase, and every voltage, flow at a first terminal, and injection with its
+    capacitors."""
     import opendssdirect
 
     opendssdirect.Basic.AllowChangeDir(False)
@@ -97,7 +98,7 @@ def solved_by_pandapower(net, phasors=False, metered=lambda lines: lines):
     pp.runpp_3ph(net, numba=False)
     result, rows, truth = net.res_bus_3ph, [], {}
     sigma = 0.002 * abs(net.res_ext_grid_3ph.p_a_mw.iloc[0])
-    injecting = pd.concat([net[table].bus for table in ("ext_grid", "load", "asymmetric_load", "asymmetric_sgen")])
+    injecting = {bus for table in ("ext_grid", "load", "asymmetric_load", "asymmetric_sgen") for bus in net[table].bus}
     for phase in "abc":
         voltage = result[f"vm_{phase}_pu"] * np.exp(1j * np.radians(result[f"va_{phase}_degree"]))
         truth |= {(bus, phase): own for bus, own in voltage.items()}
@@ -110,7 +111,7 @@ def solved_by_pandapower(net, phasors=False, metered=lambda lines: lines):
                 for element in metered(bus.index) if side in ("from", "hv") else ():
                     at = bus[element]
                     rows += _rows((table, element, side, phase), voltage[at], power[element], ka[at], phasors, sigma)
-        for bus in injecting.unique():
+        for bus in sorted(injecting):
             rows += _rows(("bus", bus, "", phase), voltage[bus], drawn[bus], ka[bus], phasors, sigma)
             rows.append(_voltage_row(bus, phase, voltage[bus], phasors))
     return pd.Series(truth), pd.DataFrame(rows, columns=COLUMNS)

@@ -9,12 +9,13 @@ from devices.grid import Complexes, Floats
 from devices.waveform.front_end import CALIBRATION, LAG, OVERSAMPLING, FrontEnd
 
 _BITS = 24
+_LEAST_FUNDAMENTAL = 0.8  # of the RMS value. With less, what turns the phasor is not its frequency
 
 
 class Reports(NamedTuple):
     time_s: Floats
     phasors: Complexes  # (waves, reports)
-    frequency_hz: Floats
+    frequency_hz: Floats  # NaN where there is no wave near the nominal frequency
 
 
 def play_waves(waves: Floats, own: ReportFilter) -> Reports:
@@ -27,10 +28,14 @@ def play_waves(waves: Floats, own: ReportFilter) -> Reports:
     centres = np.arange(0, samples.shape[1] - own.reach - half, round(own.sample_hz / own.rate_hz))
     centres = centres[centres >= own.reach + half]
     phasors = np.empty((3, len(waves), len(centres)), complex)
+    rms = np.empty(phasors.shape[1:])
     for number, centre in enumerate(centres.tolist()):
+        rms[:, number] = samples[:, centre - 2 * half : centre + 2 * half].std(axis=1)
         for which, middle in enumerate((centre - half, centre, centre + half)):
             phasors[which, :, number] = own.demodulated(
                 samples[:, middle - own.reach : middle + own.reach + 1], middle
             )[:, 1]
     frequency = own.nominal_hz + np.angle(phasors[2] * phasors[0].conj()) * own.sample_hz / (4 * np.pi * half)
-    return Reports(centres / own.sample_hz, phasors[1] * CALIBRATION / own.droop(frequency), frequency)
+    clear = abs(phasors[1]) > _LEAST_FUNDAMENTAL * rms
+    droop = np.where(clear, own.droop(frequency), 1)
+    return Reports(centres / own.sample_hz, phasors[1] * CALIBRATION / droop, np.where(clear, frequency, np.nan))

@@ -192,7 +192,11 @@ def play(
         ),
         "  ",
     )
-    say(f"  Median frequency {table.frequency_hz.median():.4f} Hz. --export writes every report.")
+    known = table.frequency_hz.dropna()
+    frequency = (
+        f"Median frequency {known.median():.4f} Hz, in {len(known)} reports with a clear wave" if len(known) else ""
+    )
+    say(f"  {frequency or f'No report has a clear wave near {nominal} Hz'}. --export writes every report.")
     return PASSED
 
 

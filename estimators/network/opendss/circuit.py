@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.arrays import Complexes
 from estimators.errors import InvalidInput
-from estimators.network.opendss.script import Script, new_engine
+from estimators.network.opendss.script import GENERATING, Script, new_engine
 from estimators.network.sequence_data import PHASES
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
@@ -61,9 +61,8 @@ class Circuit:
 
     def close_all(self, names: list[str]) -> None:
         for name in names:
-            self.run(
-                f"enable {name}", *(f"close {name} {term + 1}" for term in range(self.element(name).NumTerminals()))
-            )
+            terminals = range(self.element(name).NumTerminals() * (name.partition(".")[0] not in GENERATING))
+            self.run(f"enable {name}", *(f"close {name} {term + 1}" for term in terminals))
         self.run("makebuslist")
 
     def show(self, net: Any, switching: bool) -> None:

@@ -48,6 +48,8 @@ _CLASSES = _words(
     "circuit linecode xycurve wiredata cndata tsdata linespacing linegeometry xfmrcode line vsource load transformer "
     "regcontrol capacitor reactor capcontrol generator storage swtcontrol pvsystem invcontrol expcontrol"
 )
+# The engine makes a constant impedance of a generator that is told to close, so these are enabled and disabled.
+GENERATING = _words("generator pvsystem storage")
 _HARMFUL = {
     **dict.fromkeys(("usermodel", "shaftmodel", "dynadll"), "loads a program library"),
     "debugtrace": "writes a file",
@@ -162,6 +164,8 @@ class _Reader:
             self._edit("edit", "", rest)
         elif command == "set":
             self._set(rest)
+        elif command in ("open", "close") and first.partition(".")[0].lower() in GENERATING:
+            self._emit("disable" if command == "open" else "enable", self._name(first))
         elif command in _PLAIN:
             if first.partition(".")[0].lower() not in _DROPPED:
                 self._emit(command, *(f"{self._name(key)}=" * bool(key) + self._value(value) for key, value in rest))

@@ -1,0 +1,102 @@
+"""Three-phase and composed grids, in whole runs."""
+
+import json
+
+import numpy as np
+import pytest
+
+import harness
+from tests import feeders
+from tests.harness.scenarios import case14, gridrig, small
+
+
+def on_feeder(**changes):
+    return small(**{"grid": feeders.OURS, "duration_s": 2, "frequency": {"walk_hz": 0}} | changes)
+
+
+def true_magnitudes(result):
+    last = result.voltages[result.voltages.time_s == result.voltages.time_s.max()]
+    return last.set_index(["bus", "phase"]).true_vm_pu
+
+
+@pytest.mark.parametrize(
+    ("event", "commands"),
+    [
+        ({"kind": "open_phase", "element": "line/farms", "phase": "b"}, ("open line.farms 1 1", "open line.farms 2 1")),
+        ({"kind": "close", "element": "line/tie"}, ("enable line.tie",)),
+        ({"kind": "trip", "element": "shunt/quarry"}, ("disable capacitor.quarry",)),
+        (
+            {"kind": "single_phase_load", "bus": "ridge", "phase": "c", "p_mw": 0.3},
+            ("new load.x phases=1 bus1=ridge.3 kv=7.2 kw=300 kvar=0 vminpu=0.5",),
+        ),
+        (
+            {"kind": "short_circuit", "element": "bus/town", "type": "line_to_ground", "r_ohm": 3, "for_s": None},
+            ("new fault.x phases=1 bus1=town.1 r=3.0001",),  # the rig adds 0.1 milliohm to every fault
+        ),
+    ],
+)
+def test_the_truth_after_an_event_is_what_opendss_gives(event, commands):
+    result = harness.run(on_feeder(events=[event | {"at_s": 0.5}]))
+    truth, _ = feeders.solved_by_opendss(feeders.OURS, commands=("set controlmode=off", *commands))
+    found = true_magnitudes(result)
+    np.testing.assert_allclose(found, abs(truth[found.index]), atol=1e-6)
+    if event["kind"] != "short_circuit":
+        assert result.estimates.error_pu.iloc[-1] < 0.01
+
+
+def test_pmus_and_the_linear_method_work_by_phase_and_a_bad_channel_is_named():
+    bad = {"kind": "gross_error", "name": "bad", "at_s": 0.5, "measurement": "pmu/bus/ridge/b/v", "sigmas": 25}
+    scenario = on_feeder(
+        rtus=[],
+        pmus=[{"buses": "all", "rate_hz": 10}],
+        estimators={"e": {"method": "linear", "bad_data": "largest_residual"}},
+        events=[bad],
+        expect=[{"kind": "identifies", "event": "bad", "within_s": 0.2}, {"kind": "voltage_error", "below_pu": 0.005}],
+    )
+    assert (result := harness.run(scenario)).passed, result
+
+
+def test_a_pandapower_grid_in_three_phases_has_the_truth_of_runpp_3ph():
+    result = harness.run(on_feeder(grid=feeders.small_feeder(), three_phase=True))
+    truth, _ = feeders.solved_by_pandapower(feeders.small_feeder())
+    found = true_magnitudes(result)
+    np.testing.assert_allclose(found, abs(truth[found.index]), atol=1e-7)
+    assert result.estimates.error_pu.max() < 0.003
+
+
+def test_the_exchange_is_the_feeders_load_and_losses_less_its_generation():
+    scenario = small(feeders={"f": {"grid": "case33bw", "bus": 3, "generation_percent": 100}}, duration_s=2)
+    exchanges = harness.run(scenario).exchanges
+    assert 0 < exchanges.true_p_mw.iloc[0] < 0.1  # its losses are 0.2 MW with all 3.7 MW imported
+    assert exchanges.true_q_mvar.iloc[0] == pytest.approx(2.3, abs=0.25)
+    np.testing.assert_allclose(exchanges.p_mw, exchanges.true_p_mw, atol=0.03)
+    assert len(case14().bus) == 14
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"feeders": {"f": {"grid": "case33bw", "bus": 99}}}, "99"),
+        ({"feeders": {"f": {"grid": "case33bw", "bus": 3}}, "ties": [{"between": ["f/1", "g/2"]}]}, "g"),
+        ({"feeders": {"f": {"grid": "case33bw", "bus": 3, "unbalance_percent": 20}}}, "three_phase"),
+        ({"events": [{"kind": "open_phase", "at_s": 1, "element": "line/1", "phase": "a"}]}, "OpenDSS"),
+        ({"expect": [{"kind": "unbalance", "below_percent": 2}]}, "three"),
+        ({"grid": feeders.OURS, "dynamics": "swing"}, "swing"),
+    ],
+)
+def test_what_does_not_fit_the_grid_is_refused(changes, message):
+    with pytest.raises(harness.ScenarioError, match=message):
+        harness.run(small(**changes))
+
+
+def test_the_commands_take_a_feeder_and_a_table_with_phases(tmp_path):
+    truth, table = feeders.solved_by_opendss(feeders.OURS)
+    table.to_csv(tmp_path / "m.csv", index=False)
+    buses = json.loads(gridrig("estimate", feeders.OURS, tmp_path / "m.csv", "--include-shunts", "--json").stdout)[
+        "buses"
+    ]
+    assert [own["vm_pu"] for own in buses] == pytest.approx(
+        [abs(truth[own["bus"], own["phase"]]) for own in buses], abs=1e-6
+    )
+    assert gridrig("observe", feeders.OURS, tmp_path / "m.csv").exit_code == 0
+    assert gridrig("place", feeders.OURS).exit_code == 0
