@@ -63,7 +63,7 @@ def scada(net, both_ends=False, injections=True, flows=True, v_sigma=0.004, sigm
     return join(*tables)
 
 
-def phasors(net, buses=None, polar=False, turn_degree=0.0, share=0.001):
+def phasors(net, buses=None, polar=False, turn_degree=0.0, share=0.001, idle=False):
     """PMUs at `buses`: the voltage and every branch current, as complex values or as magnitudes with angles."""
     voltage = pd.Series(true_voltage(net), net.bus.index).dropna()
     buses = voltage.index if buses is None else pd.Index(buses)
@@ -73,7 +73,7 @@ def phasors(net, buses=None, polar=False, turn_degree=0.0, share=0.001):
         for side in sides:
             bus = net[table][f"{side}_bus"]
             result = net[f"res_{table}"].loc[bus.index]
-            bus = bus[bus.isin(buses) & (result[f"i_{side}_ka"] > 1e-9)]
+            bus = bus[bus.isin(buses) & ((result[f"i_{side}_ka"] > 1e-9) | idle)]
             power = (result[f"p_{side}_mw"] + 1j * result[f"q_{side}_mvar"])[bus.index]
             root_three_kv = np.sqrt(3) * net.bus.vn_kv[bus].to_numpy()
             current = np.conj(power / voltage[bus].to_numpy()) / root_three_kv

@@ -1,5 +1,6 @@
 """`python -m tests.benchmarks [NAME...]` prints the tables of docs/benchmarks.md."""
 
+import itertools
 import os
 import platform
 import sys
@@ -12,12 +13,12 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 def main():
     import warnings
 
-    from tests.benchmarks import bad_data, campaigns, estimation, methods, observability, rig
+    from tests.benchmarks import bad_data, campaigns, feeders, methods, observability, rig, targets, wire
 
     warnings.filterwarnings("ignore", module="pandapower")
     tables = {
         table.__name__: table
-        for module in (estimation, methods, bad_data, observability, rig, campaigns)
+        for module in (targets, methods, bad_data, observability, feeders, rig, wire, campaigns)
         for table in module.TABLES
     }
     if unknown := set(sys.argv[1:]) - set(tables):
@@ -25,9 +26,9 @@ def main():
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("numba", "pandapower", "power-grid-model"))
     print(f"Python {platform.python_version()}, {versions}; {platform.machine()}, one thread")
     for name in sys.argv[1:] or tables:
-        header, *rows = tables[name]()
+        header = next(rows := tables[name]())
         print(f"\n## `{name}`\n\n{' '.join(tables[name].__doc__.split())}\n")
-        for row in (header, ["---"] * len(header), *rows):
+        for row in itertools.chain([header, ["---"] * len(header)], rows):
             print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 

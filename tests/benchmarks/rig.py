@@ -8,18 +8,30 @@ from tests.benchmarks.measuring import in_fresh_process, resident_mb
 from tests.harness.scenarios import bundled
 
 
-def demo():
-    """The demo on IEEE 118: 118 RTUs, 32 PMUs at 60 frames a second, `linear` on each frame and `wls` with bad data
-    each second, by the summary's `wall_s`. The target is 10x."""
-    summaries = [harness.run("bad-meter-then-trip").summary for _ in range(5)]
-    wall_s = statistics.median(summary["wall_s"] for summary in summaries)
-    yield "Simulated (s)", "Wall time (s)", "Faster than real time by"
-    yield f"{summaries[0]['simulated_s']:g}", f"{wall_s:.2f}", f"{summaries[0]['simulated_s'] / wall_s:.1f}x"
+def swinging():
+    """IEEE 118 with `dynamics: swing`, 32 waveform PMUs at 60 frames a second and `linear` on each frame, through a
+    fault with a line trip and then a generator trip. The target is 2x."""
+    scenario = {
+        "grid": "case118",
+        "duration_s": 10,
+        "dynamics": "swing",
+        "pmus": [{"buses": "observable", "rate_hz": 60, "model": "waveform"}],
+        "estimators": {"fast": {"method": "linear"}},
+        "events": [
+            {"kind": "short_circuit", "at_s": 2, "element": "line/46", "type": "line_to_ground"},
+            {"kind": "trip", "at_s": 5, "element": "gen/10"},
+        ],
+    }
+    results = [harness.run(scenario) for _ in range(3)]
+    assert all(results)
+    wall_s = statistics.median(result.summary["wall_s"] for result in results)
+    yield "PMUs", "Simulated (s)", "Wall time (s)", "Faster than real time by"
+    yield len(results[0].devices), 10, f"{wall_s:.2f}", f"{10 / wall_s:.1f}x"
 
 
 def long_run():
-    """Peak resident memory of a process that runs the demo and writes its report. A run ten times longer may need
-    1.3x."""
+    """Peak resident memory of a process that runs `bad-meter-then-trip` and writes its report. A run ten times
+    longer may need 1.3x."""
     yield "Simulated (s)", "Peak memory (MB)", "Against the first", "Report (MB)"
     first = None
     for duration_s in (60, 600):
@@ -34,4 +46,4 @@ def _peak_mb(duration_s):
         return resident_mb("VmHWM"), report.stat().st_size / 2**20
 
 
-TABLES = [demo, long_run]
+TABLES = [swinging, long_run]

@@ -10,6 +10,9 @@ import pytest
 from scipy.io import savemat
 
 from estimators import InvalidInput, Measurements, Network
+from harness.cli.streams import decode
+from harness.files.channel_maps import Offered, read_channel_map
+from harness.files.comtrade_records import read_record
 from harness.files.grids import load_grid
 from harness.files.matlab import evaluate_case
 from harness.files.measurement_tables import read_measurements
@@ -17,7 +20,7 @@ from harness.files.profiles import read_profile
 from harness.files.recordings import read_recording
 from harness.scenario.bundled import bundled_scenarios
 from harness.scenario.loading import load_scenario
-from tests import grids
+from tests import feeders, grids, streams
 from tests.harness.files.test_grids import MATPOWER
 from tests.harness.files.test_tables import FORMS
 
@@ -67,6 +70,17 @@ def grid_file(path):
     return path.read_bytes()
 
 
+def mapped(path, offered):
+    return read_channel_map(path).to_phasors(["pmu/bus/3/v", "pmu/line/3/to/i"], False, offered, "a stream")
+
+
+def record_file(path):
+    lines = ["Sud,relay,1999", "1,1A,0D", "1,VA,A,,kV,0.01,0,0,-9999,9999,100,1,S", "50", "1", "1000,20"]
+    path.with_suffix(".cfg").write_text("\n".join([*lines, *["01/02/2024,10:00:00.000000"] * 2, "ASCII", "1", ""]))
+    path.with_suffix(".dat").write_text("".join(f"{n + 1},{1000 * n},{99 * np.sin(n / 3):.0f}\n" for n in range(20)))
+    return path.read_bytes()
+
+
 @pytest.mark.filterwarnings("ignore::estimators.text.FileWarning")
 @pytest.mark.parametrize(
     ("name", "trials"),
@@ -81,6 +95,11 @@ def grid_file(path):
         ("g.xlsx", 30),
         ("g.m", 30),
         ("g.mat", 30),
+        ("feeder.dss", 40),
+        ("map.csv", 300),
+        ("record.cfg", 200),
+        ("record.dat", 100),
+        ("stream.pcap", 200),
     ],
 )
 def test_damage_never_gets_past_a_reader(tmp_path, name, trials):
@@ -98,6 +117,18 @@ def test_damage_never_gets_past_a_reader(tmp_path, name, trials):
         read = functools.partial(read_recording, path)
     elif path.stem == "s":
         sound, read = bundled_scenarios()["bad-meter-then-trip"].read_bytes(), lambda: load_scenario(path)
+    elif path.stem == "feeder":
+        sound, read = feeders.OURS.read_bytes(), lambda: Network.from_opendss(path)
+    elif path.stem == "map":
+        sound = b"measurement,station,channel,scale,angle\nbus/3/v,Sud,VA,1200,30\nline/3/to/i,Sud,IA,-1.5,\n"
+        offered = [Offered("Sud", "VA", False), Offered("Sud", "IA", True)]
+        read = functools.partial(mapped, path, offered)
+    elif path.stem == "record":
+        sound, read = record_file(path), lambda: read_record(path.with_suffix(".cfg")).resampled(np.arange(1), 6400)
+    elif path.stem == "stream":
+        frames = streams.random_stream(np.random.default_rng(0), 3)
+        sound = streams.write_capture(path, [frame.encode() for frame in frames]).read_bytes()
+        read = functools.partial(decode, path, None, None, True)
     else:
         sound, read = grid_file(path), lambda: Network.from_pandapower(load_grid(name, Path(tmp_path)))
     path.write_bytes(sound)

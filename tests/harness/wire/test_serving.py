@@ -1,12 +1,9 @@
 """`gridrig serve` in a process of its own, as users run it. Nothing here depends on how fast the machine is."""
 
-import itertools
 import json
 import re
 import signal
 import socket
-import subprocess
-import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -21,6 +18,7 @@ from devices.c37118 import Client, Data, Decoder
 from tests import metering
 from tests.harness.scenarios import gridrig
 from tests.outside import eventually
+from tests.serving import served, started
 
 EXAMPLES = Path(__file__).parents[3] / "docs" / "examples"
 SCENARIO = """
@@ -34,28 +32,6 @@ estimators: {e: {every_s: 0.5}}
 events: [{kind: link_outage, at_s: 0, device: pmu/3}]
 expect: [{kind: voltage_error, below_pu: 0.1}]
 """
-
-
-@contextmanager
-def started(*arguments):
-    process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    )
-    with process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-@contextmanager
-def served(scenario, folder, *options):
-    """The process, and the ports that it printed."""
-    with started("-m", "harness", "serve", scenario, "--out", folder, *options) as process:
-        said = "".join(itertools.takewhile(lambda line: "no authentication" not in line, process.stdout))
-        ports = re.findall(r"(?:tcp|udp) 127\.0\.0\.1:(\d+)", said)
-        assert ports, said
-        yield process, *map(int, ports)
 
 
 @contextmanager
