@@ -20,3 +20,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     """Compile with numba, cached on disk. Full fastmath is left off because NaN marks a missing value."""
     return cast(_Function, numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A part that several kernels of one file share, at no cost for the call."""
+    return cast(_Function, numba.njit(inline="always")(function))

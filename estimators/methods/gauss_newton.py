@@ -15,6 +15,8 @@ from estimators.sparse.ldl import SingularPivot
 # Gets the linearised problem and the size of the step before (0 at a warm start, inf at a flat one). Returns the step,
 # and the least share of it that is known to remain afterwards.
 Stepper = Callable[[Point, float], tuple[Complexes, float]]
+# The same from the state alone, where that is cheaper; None if it will not do.
+Shortcut = Callable[[Readings, Complexes, float], tuple[Complexes, float] | None]
 
 # Residuals and reused factors make the last steps shrink linearly, however fast the earlier ones did.
 _LEAST_RATE = 0.02
@@ -28,7 +30,12 @@ _CRAWL_AFTER, _CRAWL_PU, _NEGLIGIBLE_J = 20, 1e-3, 1e-3
 
 
 def iterate(
-    method: Method, readings: Readings, coverage: Coverage, start: Complexes | None, stepper: Stepper
+    method: Method,
+    readings: Readings,
+    coverage: Coverage,
+    start: Complexes | None,
+    stepper: Stepper,
+    shortcut: Shortcut | None = None,
 ) -> Solution:
     problem, options, flat = method.problem, method.options, start is None
     state = problem.binding.flat_state() if start is None else start
@@ -36,8 +43,8 @@ def iterate(
     previous, damping, last_step, path = np.inf if flat else 0.0, 1.0, state, []
     opening = flat and coverage.opens_apart
     for iteration in range(1, options.max_iterations + 1):
-        point = problem.point(readings, coverage, state, opening)
-        step, least_rate = stepper(point, previous)
+        quick = shortcut(readings, state, previous) if shortcut and not opening else None
+        step, least_rate = quick or stepper(problem.point(readings, coverage, state, opening), previous)
         size = largest_part(step)
         if not size < _DIVERGED_PU:
             raise NotConverged("the iteration diverged", iteration)
@@ -53,6 +60,7 @@ def iterate(
         done = (2 * rate * size if rate < 0.5 else size) < options.tolerance_pu
         done |= iteration > 1 and rate > 0.5 and size < _ROUNDING_PU
         if not done and iteration > _CRAWL_AFTER and size < _CRAWL_PU:
+            point = problem.point(readings, coverage, state - taken, opening)
             done = point.weight @ point.change(taken) ** 2 < _NEGLIGIBLE_J
         if done and not opening:
             state = problem.aligned(state, readings, coverage, coverage.synchronised, False)

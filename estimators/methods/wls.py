@@ -7,6 +7,7 @@ import numpy as np
 from estimators.arrays import Complexes, Floats, kernel
 from estimators.methods.gauss_newton import iterate, largest_part
 from estimators.methods.method import Method, Options, Solution, TapOptions
+from estimators.model import kernels
 from estimators.model.problem import Point, Problem
 from estimators.model.rows import Readings
 from estimators.model.tableau import pivoted_step
@@ -41,15 +42,17 @@ class WeightedLeastSquares(Method):
         if (kept := self._kept) is not None:
             usable = start is not None and kept.coverage is coverage
             self._drift = _largest_change(kept.weight, readings.weight) if usable else np.inf
-        return iterate(self, readings, coverage, start, self._step)
+        return iterate(self, readings, coverage, start, self._step, self._reused_step)
+
+    def _reused_step(self, readings: Readings, state: Complexes, previous: float) -> tuple[Complexes, float] | None:
+        if self._kept is None or self._drift >= _WEIGHT_DRIFT or previous >= _REUSE_BELOW_PU:
+            return None
+        gradient = kernels.gradient(self.problem.binding.terminals_at(state), readings, state)
+        turn = _unit_ratios(self._kept.state, state)
+        step = turn * self._kept.factor.solve(gradient * turn.conj())
+        return (step, self._drift) if largest_part(step) < (_SLOW * previous or _FIRST_REUSED_STEP_PU) else None
 
     def _step(self, point: Point, previous: float) -> tuple[Complexes, float]:
-        gradient = point.gradient()
-        if self._kept is not None and self._drift < _WEIGHT_DRIFT and previous < _REUSE_BELOW_PU:
-            turn = _unit_ratios(self._kept.state, point.state)
-            step = turn * self._kept.factor.solve(gradient * turn.conj())
-            if largest_part(step) < (_SLOW * previous or _FIRST_REUSED_STEP_PU):
-                return step, self._drift
         try:
             factor = self.problem.factor(point)[0]
         except SingularPivot:
@@ -57,7 +60,7 @@ class WeightedLeastSquares(Method):
             return pivoted_step(point), 0.0
         self._kept, self._drift = _Kept(factor, point.state, point.weight, point.coverage), 0.0
         self.factorisations += 1
-        return factor.solve(gradient), 0.0
+        return factor.solve(point.gradient()), 0.0
 
 
 @kernel

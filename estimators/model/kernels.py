@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from estimators.arrays import Complexes, Floats, Indices, kernel
+from estimators.arrays import Complexes, Floats, Indices, inlined, kernel
 from estimators.model.rows import (
     CURRENT,
     CURRENT_MAGNITUDE,
@@ -26,6 +26,14 @@ def linearise(terminals: Terminals, readings: Readings, state: Complexes) -> Lin
     return Linearisation(*_linearise(*places, readings.quantity, readings.direction, readings.value, state))
 
 
+def gradient(terminals: Terminals, readings: Readings, state: Complexes) -> Complexes:
+    """H' W r in one pass, for a step that needs no new gain."""
+    if len(terminals.conjugate):
+        at = linearise(terminals, readings, state)
+        return transposed_product(terminals, at, readings.weight * at.residual, len(state))
+    return _gradient(*terminals[:4], terminals.row_start, *readings, state)
+
+
 def transposed_product(terminals: Terminals, at: Linearisation, by_row: Floats, states: int) -> Complexes:
     """H' u, with each state's two parts as one complex number."""
     return _transposed_product(*terminals[:6], at.by_voltage, at.by_current, by_row, states)
@@ -42,6 +50,34 @@ def jacobian(terminals: Terminals, at: Linearisation, states: int) -> sparse.csr
     return sparse.csr_array((data, column, start), shape=(len(at.residual), states))
 
 
+@inlined
+def _row(kind: int, c: complex, value: float, voltage: complex, current: complex) -> tuple[float, complex, complex]:
+    """The residual, and the slopes by V and by I.
+
+    For h = Re(c V conj(I)), dh = Re(c conj(I) dV + conj(c V) dI). For w = V or I, d|w| = Re(conj(w) dw) / |w| and
+    d angle(w) = Re(-j dw / w).
+    """
+    if kind == POWER:
+        a = c * current.conjugate()
+        return value - (a * voltage).real, a, (c * voltage).conjugate()
+    if kind == VOLTAGE:
+        return value - (c * voltage).real, c, 0j
+    if kind == CURRENT:
+        return value - (c * current).real, 0j, c
+    of_voltage = kind == VOLTAGE_MAGNITUDE or kind == VOLTAGE_ANGLE
+    w = voltage if of_voltage else current
+    square = w.real * w.real + w.imag * w.imag
+    if kind <= CURRENT_MAGNITUDE:
+        magnitude = np.sqrt(square)
+        error, slope = value - magnitude, w.conjugate() * (1.0 / magnitude)
+    else:
+        error = (value - np.arctan2(w.imag, w.real) + np.pi) % (2 * np.pi) - np.pi
+        slope = -1j * w.conjugate() * (1.0 / square)
+    if square < _NO_DIRECTION:
+        slope = 0j
+    return (error, slope, 0j) if of_voltage else (error, 0j, slope)
+
+
 @kernel
 def _linearise(
     node: Indices,
@@ -55,39 +91,52 @@ def _linearise(
     value: Floats,
     x: Complexes,
 ) -> tuple[Floats, Complexes, Complexes]:
-    """For h = Re(c V conj(I)), dh = Re(c conj(I) dV + conj(c V) dI). For w = V or I, d|w| = Re(conj(w) dw) / |w| and
-    d angle(w) = Re(-j dw / w)."""
     residual = np.empty(len(value))
     by_voltage, by_current = np.empty(len(value), np.complex128), np.empty(len(value), np.complex128)
     for t in range(len(node)):
-        voltage, current = x[node[t]], 0j
+        # Across a very short line the rounding of y V would be a false current, and the steps would never settle. So
+        # the current comes from differences of voltages, and the admittances add up with what their rounding lost.
+        voltage, current, to_ground, lost = x[node[t]], 0j, 0j, 0j
         for p in range(entry_start[t], entry_start[t + 1]):
             if column[p] < nodes:
-                current += admittance[p] * x[column[p]]
+                current += admittance[p] * (x[column[p]] - voltage)
+                total = to_ground + admittance[p]
+                part = total - to_ground
+                lost += (to_ground - (total - part)) + (admittance[p] - part)
+                to_ground = total
+        current += (to_ground + lost) * voltage
         for r in range(row_start[t], row_start[t + 1]):
-            kind, c = quantity[r], direction[r]
-            if kind == POWER:
-                a, b = c * np.conj(current), np.conj(c * voltage)
-                error = value[r] - (a * voltage).real
-            elif kind == VOLTAGE:
-                a, b, error = c, 0j, value[r] - (c * voltage).real
-            elif kind == CURRENT:
-                a, b, error = 0j, c, value[r] - (c * current).real
-            else:
-                of_voltage = kind in (VOLTAGE_MAGNITUDE, VOLTAGE_ANGLE)
-                w = voltage if of_voltage else current
-                square = w.real * w.real + w.imag * w.imag
-                if kind <= CURRENT_MAGNITUDE:
-                    magnitude = np.sqrt(square)
-                    error, slope = value[r] - magnitude, np.conj(w) * (1.0 / magnitude)
-                else:
-                    error = (value[r] - np.arctan2(w.imag, w.real) + np.pi) % (2 * np.pi) - np.pi
-                    slope = -1j * np.conj(w) * (1.0 / square)
-                if square < _NO_DIRECTION:
-                    slope = 0j
-                a, b = (slope, 0j) if of_voltage else (0j, slope)
-            residual[r], by_voltage[r], by_current[r] = error, a, b
+            residual[r], by_voltage[r], by_current[r] = _row(quantity[r], direction[r], value[r], voltage, current)
     return residual, by_voltage, by_current
+
+
+@kernel
+def _gradient(
+    node: Indices,
+    entry_start: Indices,
+    column: Indices,
+    admittance: Complexes,
+    row_start: Indices,
+    quantity: Codes,
+    direction: Complexes,
+    value: Floats,
+    weight: Floats,
+    x: Complexes,
+) -> Complexes:
+    total = np.zeros(len(x), np.complex128)
+    for t in range(len(node)):
+        voltage, current, by_voltage, by_current = x[node[t]], 0j, 0j, 0j
+        for p in range(entry_start[t], entry_start[t + 1]):
+            current += admittance[p] * x[column[p]]
+        for r in range(row_start[t], row_start[t + 1]):
+            error, a, b = _row(quantity[r], direction[r], value[r], voltage, current)
+            u = weight[r] * error
+            by_voltage += complex(a.real * u, a.imag * u)
+            by_current += complex(b.real * u, b.imag * u)
+        total[node[t]] += np.conj(by_voltage)
+        for p in range(entry_start[t], entry_start[t + 1]):
+            total[column[p]] += np.conj(by_current * admittance[p])
+    return total
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators.arrays import Bools, Complexes, Floats, Ints, kernel
+from estimators.arrays import Bools, Complexes, Floats, Indices, Ints, kernel
 from estimators.measurements import Measurements
 from estimators.model.binding import Binding
 from estimators.model.rows import (
@@ -25,21 +25,21 @@ _ZERO_SHARE, _ZERO_FLOOR = 0.03, 1e-9
 
 def read(binding: Binding, measurements: Measurements, dropped: Bools, whole_phasors: bool = False) -> Readings:
     """Weigh the rows not `dropped`. Half of a polar phasor counts alone, unless `whole_phasors` are required."""
-    rows, gather = binding.rows, binding.rows.gather
-    values = measurements.values if measurements.values.dtype == complex else measurements.values.astype(complex)
-    values.flags.writeable = False  # as a snapshot's own are, or numba would compile the kernel twice
-    meters = (values, measurements.std_dev, measurements.std_dev_across, gather.indptr, gather.indices, gather.data)
+    rows, values = binding.rows, measurements.values
+    parts = (values.view(float), 2 if values.dtype == complex else 1)  # one compiled kernel serves both types
+    meters = (*parts, measurements.std_dev, measurements.std_dev_across, *rows.gather_parts)
     assumed = (rows.origin, rows.assumed_value, rows.assumed_sigma, binding.row_norm, binding.replaces)
     return Readings(*_read(*meters, rows.form, rows.quantity, rows.direction, *assumed, dropped, whole_phasors))
 
 
 @kernel
 def _read(
-    values: Complexes,
+    parts: Floats,
+    parts_each: int,
     along: Floats,
     across: Floats,
-    start: np.ndarray,
-    source: np.ndarray,
+    start: Indices,
+    source: Indices,
     scale: Floats,
     form: Codes,
     plain_quantity: Codes,
@@ -58,35 +58,44 @@ def _read(
     value, weight = np.zeros(count), np.zeros(count)
     flow_weight, flows, replaced = 0.0, 0, np.zeros(count, np.bool_)
     for r in range(count):
-        if origin[r] != METER or (dropped[r] and replaces[r] < 0):
+        own = form[r]
+        if origin[r] != METER or (own == SECOND and form[r - 1] == COMPLEX) or (dropped[r] and replaces[r] < 0):
             continue
-        is_across = form[r] == SECOND and form[r - 1] == COMPLEX
-        z, variance = 0j, 0.0
+        real = imaginary = variance = variance_across = 0.0
         for p in range(start[r], start[r + 1]):
-            z += values[source[p]] * scale[p]
-            variance += ((across[source[p]] if is_across else along[source[p]]) * scale[p]) ** 2
-        if np.isnan(z.real + z.imag):
+            k, factor = source[p], scale[p]
+            real += parts[np.uint32(parts_each * k)] * factor
+            variance += (along[k] * factor) ** 2
+            if own == COMPLEX and parts_each == 2:
+                imaginary += parts[np.uint32(2 * k + 1)] * factor
+            if own == COMPLEX:
+                variance_across += (across[k] * factor) ** 2
+        square = real * real + imaginary * imaginary
+        if np.isnan(square):
             continue
         # Even a meter that goes unused speaks against a zero injection, if it reads something.
-        if replaces[r] >= 0 and (not dropped[r] or (abs(z) ** 2 > 9 * variance and plain_quantity[r] < VOLTAGE_ANGLE)):
+        if replaces[r] >= 0 and (not dropped[r] or (square > 9 * variance and plain_quantity[r] < VOLTAGE_ANGLE)):
             replaced[replaces[r]] = replaced[replaces[r] + 1] = True
         if dropped[r]:
             continue
-        value[r], weight[r] = z.real, 1.0 / variance
-        if is_across:
-            value[r], direction[r] = 0.0, -1j * direction[r - 1]
-        elif form[r] == COMPLEX:
-            value[r] = np.sqrt(z.real**2 + z.imag**2)
-            if value[r] > 0.0:
-                direction[r] = np.conj(z) * (1.0 / value[r])
-        elif form[r] == SECOND and weight[r - 1] > 0.0:
+        value[r], weight[r] = real, 1.0 / variance
+        if own == COMPLEX:
+            value[r] = np.sqrt(square)
+            if square > 0.0:
+                inverse = 1.0 / value[r]
+                direction[r] = complex(real * inverse, -imaginary * inverse)
+            if not dropped[r + 1]:
+                direction[r + 1], weight[r + 1] = complex(direction[r].imag, -direction[r].real), 1.0 / variance_across
+                if row_norm[r] > 0.0:
+                    flow_weight, flows = flow_weight + weight[r + 1], flows + 1
+        elif own == SECOND and weight[r - 1] > 0.0:
             quantity[r - 1] = quantity[r] = quantity[r - 1] - VOLTAGE_MAGNITUDE
-            direction[r - 1] = complex(np.cos(z.real), -np.sin(z.real))
+            direction[r - 1] = complex(np.cos(real), -np.sin(real))
             value[r], direction[r] = 0.0, -1j * direction[r - 1]
             # The magnitude's own variance keeps the weight finite where a current is zero.
             weight[r] /= value[r - 1] ** 2 + 1.0 / weight[r - 1]
         if row_norm[r] > 0.0 and (quantity[r] <= POWER or plain_quantity[r] < VOLTAGE_ANGLE):
-            flow_weight += 1.0 / variance if plain_quantity[r] < VOLTAGE_ANGLE else weight[r - 1]
+            flow_weight += weight[r] if plain_quantity[r] < VOLTAGE_ANGLE else weight[r - 1]
             flows += 1
 
     zero_sigma = _ZERO_SHARE * np.sqrt(flows / flow_weight) if flows else 1e-4

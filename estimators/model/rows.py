@@ -55,6 +55,10 @@ class Rows:
         return np.diff(self.gather.indptr) * (np.roll(self.form, 1) != COMPLEX) * 1.0
 
     @cached_property
+    def gather_parts(self) -> tuple[Indices, Indices, Floats]:
+        return self.gather.indptr.astype(np.uint32), self.gather.indices.astype(np.uint32), self.gather.data
+
+    @cached_property
     def is_null(self) -> Bools:
         """The rows of a current, or a sum of voltages, that is taken to be zero."""
         return (self.origin == ZERO_INJECTION) | (self.origin == BALANCE)

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from estimators.snapshot import Snapshot
 # not.
 _STRAINED, _WIDESPREAD = 2.0, 0.25
 _MOST_TRIES = 24
+_prepared = WeakKeyDictionary[Problem, tuple[Problem, Surveyor]]()
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +129,18 @@ def _doubts(binding: Binding, strained: Bools) -> list[list[_Reading]]:
     return doubts
 
 
+def _with_other_shunt_reading(problem: Problem) -> tuple[Problem, Surveyor]:
+    """Preparing it costs as much as tens of estimates, and every snapshot with bad data can ask for it."""
+    if problem not in _prepared:
+        own = problem.binding
+        plan, pseudo = replace(own.plan, include_shunts=not own.plan.include_shunts), code.PSEUDO in own.rows.origin
+        other = Problem(bind(own.network, plan, own.taps.choice if own.taps else None, pseudo))
+        _prepared[problem] = other, Surveyor(other.binding)
+    return _prepared[problem]
+
+
 def _fits(snapshot: Snapshot, changes: list[_Reading]) -> bool:
-    given, binding = snapshot.measurements, snapshot.problem.binding
+    given = snapshot.measurements
     factor = np.prod([np.ones(len(given)), *(change.factor for change in changes if change.factor is not None)], axis=0)
     measurements = given.with_values(
         given.values * factor, given.std_dev * abs(factor), given.std_dev_across * abs(factor)
@@ -136,11 +148,7 @@ def _fits(snapshot: Snapshot, changes: list[_Reading]) -> bool:
     problem, surveyor = snapshot.problem, snapshot.surveyor
     if any(change.factor is None for change in changes):
         measurements = measurements.with_other_shunt_reading()
-        pseudo = bool((binding.rows.origin == code.PSEUDO).any())
-        problem = Problem(
-            bind(binding.network, measurements.plan, binding.taps.choice if binding.taps else None, pseudo)
-        )
-        surveyor = Surveyor(problem.binding)
+        problem, surveyor = _with_other_shunt_reading(problem)
     method = type(snapshot.method)(problem, snapshot.method.options)
     other = replace(snapshot, problem=problem, method=method, surveyor=surveyor, measurements=measurements)
     try:

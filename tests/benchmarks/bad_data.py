@@ -100,7 +100,7 @@ def causes():
 
 
 def clearing_time():
-    """Five errors of 20 sigma on case9241pegase, with the plan of `speed`. The target is 8x."""
+    """Five errors of 20 sigma on case9241pegase, with the plan of `targets`. The target is 8x."""
     _, _, network, (clean,) = standard_case("case9241pegase", 1)
     plain = Estimator(network)
     redundancy = plain.estimate(clean).measurements.redundancy

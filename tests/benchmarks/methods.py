@@ -11,7 +11,7 @@ _LARGE = ("case2869pegase", "case9241pegase")
 
 
 def method_speed():
-    """Milliseconds for a prepared flat-start estimate, on the plan of `speed`. The targets are `shgm` within 4x of
+    """Milliseconds for a prepared flat-start estimate, on the plan of `targets`. The targets are `shgm` within 4x of
     `wls`, and `decoupled` faster than `hachtel`."""
     methods = ("wls", "shgm", "hachtel", "decoupled")
     yield "Grid", *(f"`{method}`" for method in methods), "`shgm` / `wls`", "`decoupled` / `hachtel`"
@@ -77,7 +77,7 @@ def leverage_floor():
 
 
 def accuracy():
-    """IEEE 118 with the SCADA plan of `speed` (sigma 0.004 pu and 0.58 MW) and the fewest PMUs (sigma 0.1 %). The
+    """IEEE 118 with the SCADA plan of `targets` (sigma 0.004 pu and 0.58 MW) and the fewest PMUs (sigma 0.1 %). The
     largest voltage error in pu, as a mean over 200 snapshots: clean, and with P and Q wrong by 40 sigma at three
     random flow meters. `linear` uses only the phasors and `decoupled` no currents."""
     net = metering.solved("case118")

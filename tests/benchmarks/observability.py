@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from estimators import Measurements, Network, analyse_observability
+import harness
+from estimators import Measurements, Network, analyse_observability, place_pmus
 from tests import metering
 from tests.benchmarks.measuring import medians
 
@@ -33,4 +34,34 @@ def thin_plan():
         yield work, counts(*names), f"{medians(lambda names=names: counts(*names), rounds=3)[0]:.2f}"
 
 
-TABLES = [thin_plan]
+def minimal_plan():
+    """`linear` on case9241pegase for 120 frames, of which the links lose 0.1 %. "In sigmas" is the largest of any
+    bus's error over its own stated standard deviation. Counts of buses are means over the frames."""
+    network = Network.from_pandapower(metering.solved("case9241pegase"))
+    yield "Plan", "PMUs", "Largest error (pu)", "In sigmas", "Without the `weak` (pu)", "`weak`", "`unobservable`"
+    for name, options in {
+        "The fewest": {},
+        "`max_impedance_pu=0.3`": {"max_impedance_pu": 0.3},
+        "And `survive_loss`": {"max_impedance_pu": 0.3, "survive_loss": True},
+    }.items():
+        pmus = {"buses": (buses := place_pmus(network, **options)), "rate_hz": 60, "link": "lossy"}
+        scenario = {"grid": "case9241pegase", "duration_s": 2.01, "links": {"lossy": {"loss": 0.001}}, "pmus": [pmus]}
+        own = harness.run(
+            scenario | {"estimators": {"e": {"method": "linear"}}, "record": {"voltages_every_s": 0.001}}
+        ).voltages
+        estimated, true = (
+            own[f"{which}vm_pu"] * np.exp(1j * np.radians(own[f"{which}va_degree"])) for which in ("", "true_")
+        )
+        error, sigma = abs(estimated - true), np.hypot(own.vm_std_pu, np.radians(own.va_std_degree) * own.vm_pu)
+        counts = (f"{(own.status == status).sum() / own.time_s.nunique():.1f}" for status in ("weak", "unobservable"))
+        yield (
+            name,
+            f"{len(buses):,}",
+            f"{error.max():.2g}",
+            f"{(error / sigma).max():.1f}",
+            f"{error[own.status != 'weak'].max():.2g}",
+            *counts,
+        )
+
+
+TABLES = [thin_plan, minimal_plan]

@@ -21,7 +21,8 @@ _SNAPSHOTS = 10
 
 
 def targets():
-    """Each row is measured through the public interface, in turns with its peer."""
+    """Measured through the public interface. A ratio is how many times faster or smaller gridrig is; under "at most",
+    how many times slower or larger."""
     yield "Work", "gridrig", "Against", "Ratio", "Target", "Met"
     for rows in (_against_power_grid_model, _first_estimate, _five_errors, _linear_frame, _whole_rig, _help):
         for work, ours, theirs, ratio, target in rows():
@@ -143,7 +144,8 @@ def _linear_frame():
     net = metering.solved("case9241pegase")
     network = Network.from_pandapower(net)
     table = metering.phasors(net, buses := place_pmus(network), idle=True)
-    frames = [metering.noisy(Measurements.from_table(table, zero_injection=None), seed) for seed in range(_SNAPSHOTS)]
+    exact = Measurements.from_table(table, zero_injection=None)
+    frames = [metering.noisy(exact, seed) for seed in range(_SNAPSHOTS)]
     model, order = _phasor_model(net, table)
     weighted = (model.conj().T @ sparse.diags_array(table.std_dev.to_numpy() ** -2)).tocsr()
     factor = splu((weighted @ model).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)

@@ -48,6 +48,16 @@ def test_jacobian_and_its_products(estimate):
     np.testing.assert_allclose(point.gradient(by_row).view(float), found.T @ by_row, atol=1e-9)
 
 
+def test_the_gradient_in_one_pass_is_the_same(estimate):
+    problem, solution = estimate._snapshot.problem, estimate._solution
+    point = problem.point(solution.readings, solution.coverage, 1.01 * solution.state)
+    fixed_taps = point.terminals._replace(conjugate=point.terminals.conjugate[:0], nodes=len(point.state))
+    for terminals in (point.terminals, fixed_taps):
+        at = kernels.linearise(terminals, solution.readings, point.state)
+        expected = kernels.jacobian(terminals, at, len(point.state)).T @ (point.weight * at.residual)
+        np.testing.assert_allclose(kernels.gradient(terminals, solution.readings, point.state), expected, rtol=1e-8)
+
+
 def test_residual_statistics(estimate):
     residuals = estimate._residuals
     weight = residuals.point.weight

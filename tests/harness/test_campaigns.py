@@ -12,6 +12,7 @@ from scipy import stats
 import harness
 from harness.campaigns.summary import interval
 from harness.scenario.changes import as_text, from_text
+from tests import feeders
 from tests.clusters import dask_cluster, start_gridrig, wait_for_runs
 from tests.harness.scenarios import gridrig
 
@@ -162,3 +163,14 @@ def test_a_margin_is_found_where_it_must_be(scenario):
     assert 370 * 0.97 < found["passes_at"] < 370 <= found["fails_at"] < 370 * 1.03
     none = gridrig(*search, "--between", 10, 20)
     assert (none.exit_code, json.loads(none.stdout)["fails_at"]) == (1, None)
+
+
+def test_a_worker_gets_an_opendss_script_with_its_includes(scenario):
+    (scenario.parent / "parts").mkdir()
+    (scenario.parent / "parts" / "all.dss").write_text(feeders.OURS.read_text())
+    (scenario.parent / "main.dss").write_text("redirect parts/all.dss")
+    scenario.write_text("grid: main.dss\nduration_s: 1\nrtus: [{buses: all}]\nestimators: {e: {}}\n")
+    assert gridrig("campaign", scenario.name, "--runs", 1, "--workers", 1).exit_code == 0
+    assert (
+        stored().estimators.largest_error_pu[0] == harness.run(scenario, stored().runs.seed[0]).estimates.error_pu.max()
+    )

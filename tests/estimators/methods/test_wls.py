@@ -106,18 +106,19 @@ def test_noisy_current_magnitudes_near_zero_still_converge():
     assert max(metering.error(estimator.estimate(metering.noisy(exact, seed)), net) for seed in range(200)) < 0.01
 
 
-def test_linear_keeps_one_factor_while_the_system_rotates():
+@pytest.mark.parametrize(("across", "factorisations"), [(0, 1), (0.002, 20)])
+def test_linear_keeps_its_factor_while_circular_errors_rotate(across, factorisations):
     net = metering.solved("case118")
     network = Network.from_pandapower(net)
     phasors = metering.phasors(net, place_pmus(network))
     exact = Measurements.from_table(
-        phasors.assign(std_dev_across=np.hypot(phasors.std_dev, 0.002 * abs(phasors.value)))
+        phasors.assign(std_dev_across=np.hypot(phasors.std_dev, across * abs(phasors.value)))
     )
     estimator = Estimator(network, "linear")
     for frame in range(20):
         snapshot = metering.noisy(exact.with_values(exact.values * np.exp(0.7j * frame)), frame)
         assert abs(estimator.estimate(snapshot).voltage - Estimator(network).estimate(snapshot).voltage).max() < 1e-7
-    assert estimator._prepared[1].factorisations == 1
+    assert estimator._prepared[1].factorisations == factorisations
 
 
 def test_linear_says_what_it_cannot_use():

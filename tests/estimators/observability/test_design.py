@@ -98,3 +98,17 @@ def test_a_scada_plan_has_its_redundancy_and_no_weak_spot(name, redundancy):
 def test_a_redundancy_out_of_reach_is_said_to_be():
     with pytest.warns(UserWarning, match="bus 7 has too few branches for a redundancy of 2"):
         place_meters(Network.from_pandapower(metering.solved("case14")), 2)
+
+
+def test_a_bus_behind_a_high_impedance_is_weak_unless_the_placement_avoids_it():
+    net = grids.from_edges([(0, 1), (1, 2)])
+    net.line.loc[1, ["length_km", "c_nf_per_km"]] = 3e4 * net.line.length_km[1], 0
+    net.load.loc[net.load.bus == 2, ["p_mw", "q_mvar"]] = 1e-4, 0
+    network = Network.from_pandapower(metering.solve(net))
+
+    def status(buses):
+        table = metering.phasors(net, buses, share=0.01)
+        return Estimator(network, "linear").estimate(Measurements.from_table(table)).buses.status.tolist()
+
+    assert status(place_pmus(network)) == ["measured", "measured", "weak"]
+    assert status(place_pmus(network, max_impedance_pu=1)) == ["measured"] * 3
