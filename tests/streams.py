@@ -1,5 +1,6 @@
 """C37.118 streams for the tests: random ones, and what tshark makes of any."""
 
+import itertools
 import json
 import subprocess
 
@@ -57,7 +58,7 @@ def encoded(frames):
 
 def decoded(data, cuts=()):
     decoder, edges = Decoder(), [0, *sorted(cuts), len(data)]
-    frames = [frame for start, end in zip(edges, edges[1:], strict=False) for frame in decoder.feed(data[start:end])]
+    frames = [frame for start, end in itertools.pairwise(edges) for frame in decoder.feed(data[start:end])]
     return frames + decoder.finish(), decoder
 
 

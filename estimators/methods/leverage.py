@@ -64,7 +64,7 @@ def projection_statistics(matrix: sparse.csr_array) -> Floats:
     length = np.sqrt(abs(matrix).power(2).sum(axis=1))
     by_column = matrix.tocsc()
     arrays = (matrix.indptr, matrix.indices, matrix.data, by_column.indptr, by_column.indices, by_column.data)
-    return _projection_statistics(*arrays, length)
+    return _projection_statistics(*arrays, length, int(np.count_nonzero(length)))
 
 
 def _pruned(matrix: sparse.sparray) -> sparse.csr_array:
@@ -84,12 +84,12 @@ def _projection_statistics(
     row: np.ndarray,
     by_column: Complexes,
     length: Floats,
+    count: int,
 ) -> Floats:
     """For each direction k: p_i = l_i . conj(l_k), s_k = 1.1926 lomed_{i: p_i != 0} lomed_j |p_i + p_j|.
 
     Only the non-zero p are ever stored. Once most p_j are zero, the inner median is just |p_i|.
     """
-    count = np.count_nonzero(length)
     middle = (count - 1) // 2
     statistic = np.zeros(len(length))
     p, seen_for = np.zeros(len(length), np.complex128), np.full(len(length), -1)
@@ -116,10 +116,32 @@ def _projection_statistics(
         if kept > middle:
             for a in range(kept):
                 sums = np.full(count, size[a])
-                sums[:kept] = np.abs(p[overlapping[a]] + p[overlapping[:kept]])
-                inner[a] = np.sort(sums)[middle]
-        spread = _CONSISTENCY * np.partition(inner, (kept - 1) // 2)[(kept - 1) // 2]
+                for b in range(kept):
+                    sums[b] = abs(p[overlapping[a]] + p[overlapping[b]])
+                inner[a] = _low_median(sums)
+        spread = _CONSISTENCY * _low_median(inner)
         if spread > _ZERO * length[k] ** 2:
             for a in range(kept):
                 statistic[overlapping[a]] = max(statistic[overlapping[a]], size[a] / spread)
     return statistic
+
+
+@kernel
+def _low_median(values: Floats) -> float:
+    """Hoare's selection, in place. `np.partition` would add seconds to the first run's compiling."""
+    low, high, middle = 0, len(values) - 1, (len(values) - 1) // 2
+    while low < high:
+        pivot, left, right = values[middle], low, high
+        while left <= right:
+            while values[left] < pivot:
+                left += 1
+            while pivot < values[right]:
+                right -= 1
+            if left <= right:
+                values[left], values[right] = values[right], values[left]
+                left, right = left + 1, right - 1
+        if right < middle:
+            low = left
+        if middle < left:
+            high = right
+    return values[middle]

@@ -64,7 +64,7 @@ def _row(kind: int, c: complex, value: float, voltage: complex, current: complex
         return value - (c * voltage).real, c, 0j
     if kind == CURRENT:
         return value - (c * current).real, 0j, c
-    of_voltage = kind == VOLTAGE_MAGNITUDE or kind == VOLTAGE_ANGLE
+    of_voltage = kind in (VOLTAGE_MAGNITUDE, VOLTAGE_ANGLE)
     w = voltage if of_voltage else current
     square = w.real * w.real + w.imag * w.imag
     if kind <= CURRENT_MAGNITUDE:

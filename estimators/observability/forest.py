@@ -91,8 +91,8 @@ def islands(edges: SiteEdges, measured: Bools, forest: Ints) -> Ints:
         useless = np.flatnonzero(straddling(edges, usable, component))
         if len(useless) == 0:
             return component
-        usable[useless] = False
-        chosen[useless] = -1
+        for site in useless:
+            usable[site], chosen[site] = False, -1
 
 
 @kernel

@@ -77,7 +77,8 @@ def _fill(start: Ints, column: Ints) -> tuple[Indices, Indices, Indices, Indices
         row_start[i + 1] = len(found)
 
     column_start = np.zeros(size + 1, np.uint32)
-    column_start[1:] = np.cumsum(height)
+    for i in range(size):
+        column_start[i + 1] = column_start[i] + height[i]
     row = np.empty(column_start[size], np.uint32)
     row_column = np.empty(len(found), np.uint32)
     row_slot = np.empty(len(found), np.uint32)

@@ -1,6 +1,8 @@
 """The `gridrig` command. Each command imports its work when it runs, so that `--help` is quick."""
 
+import atexit
 import functools
+import gc
 import sys
 import warnings
 from collections.abc import Callable
@@ -421,4 +423,5 @@ def _decode(
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or leaving would take most of a second, to collect what pandapower loaded
     app(sys.argv[1:], prog_name="gridrig")

@@ -1,6 +1,7 @@
 """A COMTRADE record. The `comtrade` package parses it; here it is decoded, bounded and checked for what that lets
 pass."""
 
+import io
 import re
 import warnings
 from dataclasses import dataclass
@@ -47,14 +48,10 @@ class Record:
 
 def read_record(path: Path) -> Record:
     configuration, data = _parts(path)
-    lines = [line for line in decode(configuration, path).split("\n") if line.strip()]
+    text, header = _header(decode(configuration, path), path)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            if sum(int(count) for count in re.findall(r"\d+", lines[1])[1:]) > len(lines):
-                raise ValueError("it has fewer lines than channels")
-            header = comtrade.Cfg(ignore_warnings=True)
-            header.read(text := "\n".join(lines))
             stated = header.sample_rates[-1][1]
             if stated * (header.analog_count + 1) > len(data) or stated * header.channels_count > limits.TABLE_CELLS:
                 raise InvalidInput(
@@ -65,11 +62,24 @@ def read_record(path: Path) -> Record:
             parsed.read(text, [line for line in decode(data, path).split("\n") if line.strip()] if is_text else data)
     except InvalidInput:
         raise
-    except Exception as error:  # the package meets a wrong line with whatever Python raises
-        raise InvalidInput(
-            f"{path}: this is not a sound COMTRADE record: {type(error).__name__}: {str(error)[:200]}"
-        ) from None
+    except Exception as error:
+        raise InvalidInput(f"{path}: its data does not fit its configuration ({str(error)[:200]})") from None
     return _checked(path, parsed)
+
+
+def _header(written: str, path: Path) -> tuple[str, comtrade.Cfg]:
+    """The text without its empty lines, and what it says."""
+    lines = {number: line for number, line in enumerate(written.split("\n"), 1) if line.strip()}
+    source, header = io.StringIO(text := "\n".join(lines.values())), comtrade.Cfg(ignore_warnings=True)
+    if len(lines) < 2 or sum(map(float, re.findall(r"\d+", text.split("\n")[1])[1:])) > len(lines):
+        raise InvalidInput(f"{path}: this is no COMTRADE configuration, or it has fewer lines than it has channels")
+    try:
+        header.read(source)
+    except Exception as error:  # the package meets a wrong line with whatever Python raises
+        number = list(lines)[text[: source.tell()].rstrip("\n").count("\n")]
+        problem = f"COMTRADE has no such line here, or the file ends too soon: {lines[number][:80]!r}"
+        raise InvalidInput(f"{path}:{number}: {problem} ({str(error)[:100]})") from None
+    return text, header
 
 
 def data_file(path: Path) -> Path:

@@ -23,7 +23,7 @@ def panels(parts: list[tuple[str, list[dict[str, Any]]]], end_s: float, logarith
     data: list[dict[str, Any]] = []
     for number, (title, lines) in enumerate(parts, 1):
         suffix, top = str(number) * (number > 1), 1 - (number - 1) / count
-        scale = {"type": "log", "tickformat": ".1~g"} if title in logarithmic else {}
+        scale = {"type": "log", "tickformat": "~r"} if title in logarithmic else {}
         layout[f"yaxis{suffix}"] = {"domain": [top - 0.9 / count, top], "title": {"text": title}, **scale, **grid}
         data += [line | {"yaxis": f"y{suffix}"} for line in lines]
     seen: dict[str, str] = {}

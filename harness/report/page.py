@@ -65,5 +65,5 @@ def render_report(result: Result) -> str:
         .reset_index(),
         ailing=devices[devices.gaps > 0].nlargest(8, "gaps"),
         links=links.reset_index(),
-        named=named.reset_index().sort_values("first", kind="stable"),
+        named=named.reset_index().assign(stray=lambda own: own.event < 0).sort_values(["stray", "first"]),
     )

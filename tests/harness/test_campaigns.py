@@ -125,7 +125,7 @@ def test_n_minus_1_on_ieee_118_is_the_same_anywhere_and_through_kills(tmp_path):
         "{grid: grid.json, duration_s: 1, load: {walk_percent: 0}, links: {a: {}, b: {}},"
         " rtus: [{buses: [0, 1, 2, 4, 11], scan_s: 0.2, link: a}], pmus: [{buses: [5, 7, 15], link: b}],"
         " estimators: {e: {every_s: 0.25}},"
-        " expect: [{kind: voltage_error, below_pu: 0.002}, {kind: custom, call: 'own:check'}]}"
+        " expect: [{kind: mean_voltage_error, below_pu: 0.001}, {kind: custom, call: 'own:check'}]}"
     )
 
     def start(out, *options):

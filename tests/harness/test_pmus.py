@@ -140,3 +140,9 @@ def test_the_status_goes_through_lock_holdover_and_relock():
 @pytest.mark.parametrize(("below_hz", "passed"), [(0.005, True), (0.0005, False)])
 def test_the_frequency_error_is_checked(below_hz, passed):
     assert watching({}, expect=[{"kind": "frequency_error", "below_hz": below_hz}]).passed == passed
+
+
+def test_a_faulty_line_of_a_record_is_named(tmp_path):
+    (tmp_path / "r.cfg").write_text("Süd,relay,1999\n1,1A,0D\n\n1,VA,A,,kV,one,0,0,-9,9,1,1,P\n50\n", "utf-8")
+    (tmp_path / "r.dat").write_text("")
+    assert "r.cfg:4: COMTRADE has no such line here" in gridrig("play", tmp_path / "r.cfg").stderr

@@ -81,7 +81,7 @@ def test_with_noise_decoupled_settles_on_a_feeder_or_says_why_not(name, settles)
 
 
 def test_j_and_the_standard_deviations_follow_their_laws():
-    network, truth, table = opendss("ours")
+    network, _, table = opendss("ours")
     rng, estimator, plan = np.random.default_rng(1), Estimator(network, "hachtel"), measured(table)
     found = [estimator.estimate(plan.with_values(noisy(table, rng).value.to_numpy())) for _ in range(150)]
     objective = np.mean([own.detection.objective for own in found])
