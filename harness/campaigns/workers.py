@@ -1,5 +1,6 @@
 """Where runs are made: processes of this machine, or a Dask cluster."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -117,6 +118,7 @@ def _follow_parent() -> None:
             parent.join()
             os._exit(1)
 
+    gc.freeze()  # or each full collection would look through all that pandapower loaded
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 

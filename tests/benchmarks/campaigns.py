@@ -2,10 +2,17 @@
 
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import harness
-from tests.benchmarks.measuring import in_fresh_process, resident_mb
+from harness.campaigns.cases import swept
+from harness.campaigns.conducting import conduct, plan
+from harness.campaigns.parcel import Parcel
+from harness.campaigns.store import DATABASE, opened
+from harness.campaigns.summary import summarise
+from harness.campaigns.workers import workers
+from tests.benchmarks.measuring import in_fresh_process, resident_mb, seconds
 from tests.clusters import dask_cluster, start_gridrig
 from tests.harness.scenarios import gridrig
 
@@ -29,11 +36,11 @@ def campaign_speed():
         for way, options in ways.items():
             began = time.perf_counter()
             start_gridrig("campaign", "n.yaml", "--n-1", "branches", "--out", way, *options, cwd=folder).communicate()
-            seconds, stored = time.perf_counter() - began, harness.load_campaign(folder / way / "n.campaign")
+            taken, stored = time.perf_counter() - began, harness.load_campaign(folder / way / "n.campaign")
             assert len(stored.runs) == 187
-            first = first or (seconds, stored)
+            first = first or (taken, stored)
             same = all(getattr(stored, table).equals(getattr(first[1], table)) for table in ("runs", "checks"))
-            yield way, f"{seconds:.0f}", f"{first[0] / seconds:.2f}x", "yes" if same else "no"
+            yield way, f"{taken:.0f}", f"{first[0] / taken:.2f}x", "yes" if same else "no"
 
 
 def campaign_memory():
@@ -52,4 +59,32 @@ def _peak_mb(runs):
     return resident_mb("VmHWM"), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
 
 
-TABLES = [campaign_speed, campaign_memory]
+def campaign_ceiling():
+    """What the command itself can manage, on the campaign of `campaign_speed`. Dask's workers answer at once with a
+    real run's outcome, for ten seeds. The stored runs are then copied to 5,348 seeds, which makes a million."""
+    with tempfile.TemporaryDirectory() as name, dask_cluster(Path(name) / "empty") as (address, _):
+        (path := Path(name) / "n.yaml").write_text(_N_MINUS_1)
+        planned, folder = plan(str(path), {}, swept({}), 10, None, False, ["branches"]), Path(name) / "out"
+        outcome = planned.parcel.run({}, 0)
+
+        class Instant(Parcel):
+            def run(self, changes, seed):
+                return outcome
+
+        planned = replace(planned, parcel=Instant(**vars(planned.parcel)))
+        with workers(None, address) as own:
+            conduct(planned, folder.with_name("warm-up"), own, 1, False, lambda: None)
+            handing_out = seconds(lambda: conduct(planned, folder, own, 1, False, lambda: None))
+        with opened(folder) as store:
+            with store.connection as database:
+                database.execute("update about set value = '5348' where key = 'seeds'")
+                for table in ("runs", "checks", "estimators"):
+                    rows = database.execute(f"select * from {table} where seed = 0").fetchall()
+                    copies = ((row[0], seed, *row[2:]) for seed in range(10, 5348) for row in rows)
+                    database.executemany(f"insert into {table} values ({', '.join('?' * len(rows[0]))})", copies)
+            summing_up = seconds(lambda: summarise(store))
+        yield "Runs a second, handed out and stored", "A million runs on disk (MB)", "Their summary (s)"
+        yield f"{1870 / handing_out:.0f}", f"{(folder / DATABASE).stat().st_size / 2**20:.0f}", f"{summing_up:.0f}"
+
+
+TABLES = [campaign_speed, campaign_memory, campaign_ceiling]

@@ -72,8 +72,8 @@ def composed_methods():
 
 def three_phase_speed():
     """Flat-start three-phase `wls` on the European LV feeder (2,721 nodes), beside power-grid-model's asymmetric
-    estimator per snapshot in a batch of ten. The plan has |V|, P and Q by phase at the source and the 55 loads, and
-    the flows on all lines, without which the peer does not converge. The target is to be no slower."""
+    estimator per snapshot in a batch of ten. The plan has the voltage, P and Q by phase at the source and the 55
+    loads, and the flows on all lines, without which the peer does not converge. The target is to be no slower."""
     truth, table = feeders.solved_by_pandapower(net := pn.ieee_european_lv_asymmetric())
     table = table[table.element_type != "trafo"].reset_index(drop=True)
     table.loc[table.measurement_type != "v", "std_dev"] = 2e-4  # with far less, the peer's matrix can be singular

@@ -53,7 +53,7 @@ def minimal_plan():
             own[f"{which}vm_pu"] * np.exp(1j * np.radians(own[f"{which}va_degree"])) for which in ("", "true_")
         )
         error, sigma = abs(estimated - true), np.hypot(own.vm_std_pu, np.radians(own.va_std_degree) * own.vm_pu)
-        counts = (f"{(own.status == status).sum() / own.time_s.nunique():.1f}" for status in ("weak", "unobservable"))
+        counts = (f"{(own.status == status).sum() / own.time_s.nunique():.2f}" for status in ("weak", "unobservable"))
         yield (
             name,
             f"{len(buses):,}",

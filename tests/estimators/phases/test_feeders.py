@@ -5,7 +5,7 @@ import pandapower as pp
 import pytest
 
 from estimators import Estimator, InvalidInput, Measurements, Network, NotConverged, Unobservable, analyse_observability
-from tests import feeders
+from tests import feeders, metering
 
 FEEDERS = ["ours", "13", "34", "123"]
 
@@ -65,6 +65,7 @@ def test_vector_groups_agree_with_pandapower(group):
 def test_decoupled_solves_a_small_unbalanced_feeder(meshed):
     network, truth, table = small(meshed)
     assert feeders.error(estimate(network, table, "decoupled"), truth) < 1e-5
+    assert feeders.error(estimate(network, noisy(table, np.random.default_rng(0)), "decoupled"), truth) < 0.002
 
 
 @pytest.mark.parametrize(("name", "settles"), [("ours", False), ("13", False), ("34", True), ("123", True)])
@@ -159,3 +160,10 @@ def test_a_table_and_a_network_must_agree_about_phases():
         estimate(network, table.drop(columns="phase"))
     with pytest.raises(InvalidInput, match="phase"):
         estimate(Network.from_pandapower(feeders.small_feeder()), small()[2])
+
+
+def test_priors_and_fusion_work_in_three_phases():
+    network, truth, table = opendss("ours")
+    assert 1e-8 < feeders.error(estimate(network, table, "hachtel", prior="flat"), truth) < 1e-3
+    both = metering.join(table, opendss("ours", phasors=True)[2])
+    assert feeders.error(estimate(network, both, "fusion"), truth) < 1e-5
