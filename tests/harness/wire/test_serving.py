@@ -38,7 +38,7 @@ expect: [{kind: voltage_error, below_pu: 0.1}]
 def master(port, points, device):
     """The points of one RTU by name and type, once it has been interrogated."""
     client, own = c104.Client(), points[points.device == device]
-    connection = client.add_connection("127.0.0.1", port, init=c104.Init.NONE)
+    connection = client.add_connection("127.0.0.1", port, init=c104.Init.MUTED)
     station = connection.add_station(int(own.address.iloc[0]))
     found = {
         (row.name, row.type): station.add_point(int(row.point), getattr(c104.Type, row.type))
@@ -46,6 +46,9 @@ def master(port, points, device):
     }
     client.start()
     try:
+        # Left to itself on a busy machine, c104's client can miss its own start of the data transfer.
+        eventually(lambda: connection.state == c104.ConnectionState.OPEN_MUTED)
+        connection.unmute()
         eventually(lambda: connection.state == c104.ConnectionState.OPEN)
         flow = found["rtu/line/3/from/p", "M_ME_TF_1"]
         eventually(lambda: connection.interrogation(station.common_address) and flow.value and flow.quality.is_good())
