@@ -25,6 +25,10 @@ class Flow(NamedTuple):
     target: str
     target_port: int
 
+    @property
+    def back(self) -> "Flow":
+        return Flow(self.protocol, self.target, self.target_port, self.source, self.source_port)
+
     def __str__(self) -> str:
         return f"{self.protocol} {self.source}:{self.source_port} to {self.target}:{self.target_port}"
 
@@ -122,20 +126,18 @@ class CaptureWriter:
         self._sent: dict[Flow, int] = {}
 
     def write(self, time_ns: int, flow: Flow, payload: bytes) -> None:
-        back = Flow(flow.protocol, flow.target, flow.target_port, flow.source, flow.source_port)
+        back = flow.back
         if flow not in self._sent:
             self._sent |= {flow: 0, back: 0}
-            self._packet(time_ns, flow, back, b"", dpkt.tcp.TH_SYN)
-            self._packet(time_ns, back, flow, b"", dpkt.tcp.TH_SYN | dpkt.tcp.TH_ACK)
-            self._packet(time_ns, flow, back, b"", dpkt.tcp.TH_ACK)
+            self._packet(time_ns, flow, b"", dpkt.tcp.TH_SYN)
+            self._packet(time_ns, back, b"", dpkt.tcp.TH_SYN | dpkt.tcp.TH_ACK)
+            self._packet(time_ns, flow, b"", dpkt.tcp.TH_ACK)
         for start in range(0, len(payload), _SEGMENT_BYTES):
-            self._packet(
-                time_ns, flow, back, payload[start : start + _SEGMENT_BYTES], dpkt.tcp.TH_ACK | dpkt.tcp.TH_PUSH
-            )
-        self._packet(time_ns, back, flow, b"", dpkt.tcp.TH_ACK)
+            self._packet(time_ns, flow, payload[start : start + _SEGMENT_BYTES], dpkt.tcp.TH_ACK | dpkt.tcp.TH_PUSH)
+        self._packet(time_ns, back, b"", dpkt.tcp.TH_ACK)
 
-    def _packet(self, time_ns: int, flow: Flow, back: Flow, payload: bytes, flags: int) -> None:
-        numbers = {"seq": self._sent[flow] % _WRAP, "ack": self._sent[back] % _WRAP}
+    def _packet(self, time_ns: int, flow: Flow, payload: bytes, flags: int) -> None:
+        numbers = {"seq": self._sent[flow] % _WRAP, "ack": self._sent[flow.back] % _WRAP}
         segment = dpkt.tcp.TCP(sport=flow.source_port, dport=flow.target_port, flags=flags, data=payload, **numbers)
         self._sent[flow] += len(payload) + bool(flags & dpkt.tcp.TH_SYN)
         source, target = socket.inet_aton(flow.source), socket.inet_aton(flow.target)

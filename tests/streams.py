@@ -8,6 +8,7 @@ import numpy as np
 
 from devices.c37118 import Analog, Configuration, Data, Decoder, Digital, Phasor, Stamp, Station
 from devices.captures import CaptureWriter, Flow
+from harness.files.streams import read_frames
 from tests.outside import tool
 
 FLOW = Flow("tcp", "127.0.0.2", 4712, "127.0.0.1", 50000)
@@ -60,6 +61,12 @@ def decoded(data, cuts=()):
     decoder, edges = Decoder(), [0, *sorted(cuts), len(data)]
     frames = [frame for start, end in itertools.pairwise(edges) for frame in decoder.feed(data[start:end])]
     return frames + decoder.finish(), decoder
+
+
+def data_frames(path, idcode):
+    return [
+        one for _, _, frames in read_frames(path) for one in frames if isinstance(one, Data) and one.idcode == idcode
+    ]
 
 
 def write_capture(path, payloads):

@@ -9,7 +9,6 @@ import numpy as np
 from devices.conformance.bench import Bench, Errors, Tone, Truth, steady
 from devices.grid import Floats
 
-REQUIRED_RATES = {50: (10, 25, 50), 60: (10, 12, 15, 20, 30, 60)}
 _QUANTITIES = (("TVE", "%"), ("frequency error", "Hz"), ("ROCOF error", "Hz/s"))
 _STEP_OFFSETS = 10
 _LATENCY_REPORTS = 5

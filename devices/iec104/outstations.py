@@ -88,9 +88,8 @@ class Outstations:
     def _updated(self, value: Value) -> Any:
         own, good = self._points[value.point], c104.Quality()
         if value.point.kind == MEASUREMENT:
-            known = abs(value.value) < 3e38
             own.info = c104.ShortInfo(
-                value.value if known else 0.0, good if known else c104.Quality.Invalid, value.time
+                value.value if value.is_valid else 0.0, good if value.is_valid else c104.Quality.Invalid, value.time
             )
         elif value.point.kind == BREAKER:
             own.info = c104.DoubleInfo(c104.Double.ON if value.value else c104.Double.OFF, good, value.time)

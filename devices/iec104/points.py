@@ -31,6 +31,11 @@ class Value(NamedTuple):
         return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=self.time_ns // 1000)
 
     @property
+    def is_valid(self) -> bool:
+        """A number that a 32-bit float holds."""
+        return abs(self.value) < 3e38
+
+    @property
     def tap(self) -> int:
         return min(max(round(self.value), TAP_RANGE[0]), TAP_RANGE[1])
 
@@ -58,8 +63,7 @@ def acknowledgement(count: int) -> bytes:
 
 def _element(value: Value) -> bytes:
     if value.point.kind == MEASUREMENT:
-        known = abs(value.value) < 3e38
-        return struct.pack("<fB", value.value if known else 0.0, 0 if known else _INVALID)
+        return struct.pack("<fB", value.value if value.is_valid else 0.0, 0 if value.is_valid else _INVALID)
     return bytes([2 if value.value else 1] if value.point.kind == BREAKER else [value.tap & 0x7F, 0])
 
 

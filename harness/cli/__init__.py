@@ -379,16 +379,9 @@ def _serve(
     allow_code: AllowCode = False,
 ) -> int:
     """Run a scenario against the wall clock, with its PMUs on C37.118 and its RTUs on IEC 104."""
-    from harness.cli.serving import pushed_to, serve
-    from harness.wire.live import Endpoints
+    from harness.cli.serving import endpoints_of, serve
 
-    usual = Endpoints() if port == Endpoints.port else Endpoints(udp_port=port, iec104_port=0)
-    ports = (
-        port,
-        usual.udp_port if udp_port is None else udp_port,
-        usual.iec104_port if iec104_port is None else iec104_port,
-    )
-    endpoints = Endpoints(host, *ports, idcode, pushed_to(udp_to), allow_control, wait)
+    endpoints = endpoints_of(host, port, udp_port, iec104_port, idcode, udp_to, allow_control, wait)
     return serve(scenario, endpoints, seed, out, settings or [], allow_code)
 
 

@@ -19,10 +19,24 @@ from harness.wire.live import Endpoints, Live
 from harness.wire.offer import POINT_COLUMNS
 
 
-def pushed_to(written: str | None) -> tuple[str, int] | None:
-    if written is not None and parse_address(written) is None:
-        raise InvalidInput(f"--udp-to takes HOST:PORT, not {written[:80]!r}")
-    return parse_address(written or "")
+def endpoints_of(
+    host: str,
+    port: int,
+    udp_port: int | None,
+    iec104_port: int | None,
+    idcode: int,
+    udp_to: str | None,
+    allow_control: bool,
+    wait: bool,
+) -> Endpoints:
+    """Beside another port than the usual one, the rest leave theirs too, so that two rigs can run side by side."""
+    push_to = None if udp_to is None else parse_address(udp_to)
+    if udp_to is not None and push_to is None:
+        raise InvalidInput(f"--udp-to takes HOST:PORT, not {udp_to[:80]!r}")
+    usual = Endpoints() if port == Endpoints.port else Endpoints(udp_port=port, iec104_port=0)
+    udp_port = usual.udp_port if udp_port is None else udp_port
+    iec104_port = usual.iec104_port if iec104_port is None else iec104_port
+    return Endpoints(host, port, udp_port, iec104_port, idcode, push_to, allow_control, wait)
 
 
 def serve(

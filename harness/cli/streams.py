@@ -44,11 +44,10 @@ def decode(file: Path, idcode: int | None, out: Path | None, as_json: bool) -> i
             for frame in frames:
                 if isinstance(frame, Configuration | Data) and idcode in (None, frame.idcode):
                     key, latest[flow] = (flow, frame.idcode), frame.idcode
-                    tally = tallies.setdefault(
-                        key, Tally(frame if isinstance(frame, Configuration) else frame.configuration)
-                    )
+                    if key not in tallies:
+                        tallies[key] = Tally(frame if isinstance(frame, Configuration) else frame.configuration)
                     if isinstance(frame, Data):
-                        tally.add(frame)
+                        tallies[key].add(frame)
                         if table and key == (recorded := recorded or key):
                             table.add(frame)
             if flow in latest:  # what a flow drops is laid to the stream that was last seen in it

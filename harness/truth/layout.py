@@ -58,6 +58,7 @@ class Layout:
             first += len(elements)
         self.contacts = pd.concat(contacts, ignore_index=True)
         self.shapes_network = self.contacts.table.isin([*BRANCH_SIDES, "shunt", "ward", "xward"]).to_numpy()
+        self.is_tap = (self.contacts.column == "tap_pos").to_numpy()
         self.contact_places = pd.concat(places, ignore_index=True).drop_duplicates()
 
     @cached_property

@@ -16,6 +16,7 @@ from devices.grid import Complexes, Floats
 from devices.timebase import SECOND
 from estimators.errors import some
 from harness.truth.layout import Layout
+from harness.truth.machines import in_service
 from harness.truth.motion import LoadMotion
 from harness.truth.sequence_networks import POSITIVE, Branches, FaultResponse, ShortCircuit, scheduled_admittance
 from harness.truth.stretch import Incident, Stretch
@@ -37,8 +38,7 @@ class Swing:
         voltage = initial[: layout.buses]
         self._magnitude, terminal = np.abs(voltage), voltage[machines.station]
         self._rating = column["rating_mva"] / net.sn_mva
-        self._on = terminal != 0
-        self._on &= np.concatenate([net[table].in_service.to_numpy(bool) for table in ("ext_grid", "gen")])
+        self._on = (terminal != 0) & in_service(net, machines)
         current = np.conj((column["p_mw"] + 1j * column["q_mvar"]) / net.sn_mva / np.where(self._on, terminal, 1))
         inner = terminal + current / column["admittance"]
         self._inner, self._state = abs(inner), np.zeros((5, len(machines)))

@@ -107,7 +107,7 @@ class Streams:
         for source, group in enumerate(groups):
             fleet = group.fleet
             assert isinstance(fleet, PmuFleet)
-            is_tap = (layout.contacts.column == "tap_pos").to_numpy()[fleet.wiring.contact]
+            is_tap = layout.is_tap[fleet.wiring.contact]
             rate, names = fleet.settings.rate_hz, group.table.name.str.removeprefix("pmu/").to_numpy()
             for device in range(len(group.stations)):
                 share, idcode = _Share(source, fleet, np.array([device]), is_tap), first_pmu + len(self.single)

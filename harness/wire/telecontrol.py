@@ -26,10 +26,7 @@ class Stations:
         if first + count - 1 > _MOST_STATIONS:
             raise InvalidInput(f"IEC 104 has addresses for {_MOST_STATIONS:,} RTUs at most")
         self._names = layout.contact_names[fleet.wiring.contact]
-        is_tap, device = (
-            (layout.contacts.column == "tap_pos").to_numpy()[fleet.wiring.contact],
-            fleet.wiring.contact_device,
-        )
+        is_tap, device = layout.is_tap[fleet.wiring.contact], fleet.wiring.contact_device
         # By device and kind: each point with its position among the fleet's measurements or contacts.
         self._points: list[dict[str, list[tuple[Point, int]]]] = [
             {kind: [] for kind in FIRST_ADDRESS} for _ in range(count)

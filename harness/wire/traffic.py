@@ -26,10 +26,6 @@ def _flow(net: int, number: int, port: int, target: str) -> Flow:
     return Flow("tcp", f"127.{net}.{number >> 8}.{number & 255}", port, target, _FIRST_CLIENT_PORT)
 
 
-def _back(flow: Flow) -> Flow:
-    return Flow(flow.protocol, flow.target, flow.target_port, flow.source, flow.source_port)
-
-
 class Traffic:
     """Each PMU to the concentrator, and that and each RTU to the control centre, as the messages arrive."""
 
@@ -56,9 +52,9 @@ class Traffic:
             frame, stamp = make(), Stamp.at(at_ns)
             if flow not in self._opened:
                 self._opened.add(flow)
-                self._writer.write(at_ns, _back(flow), Command(idcode, SEND_CFG2, stamp).encode())
+                self._writer.write(at_ns, flow.back, Command(idcode, SEND_CFG2, stamp).encode())
                 self._writer.write(at_ns, flow, replace(frame.configuration, stamp=stamp).encode())
-                self._writer.write(at_ns, _back(flow), Command(idcode, DATA_ON, stamp).encode())
+                self._writer.write(at_ns, flow.back, Command(idcode, DATA_ON, stamp).encode())
             self._writer.write(at_ns, flow, frame.encode())
 
         self._queue(time_ns, write)
@@ -69,12 +65,12 @@ class Traffic:
         def write(at_ns: int) -> None:
             if flow not in self._opened:
                 self._opened.add(flow)
-                self._writer.write(at_ns, _back(flow), points.START)
+                self._writer.write(at_ns, flow.back, points.START)
                 self._writer.write(at_ns, flow, points.STARTED)
             for batch in points.batches(values):
                 self._writer.write(at_ns, flow, points.spontaneous(batch, self._numbered[flow]))
                 self._numbered[flow] += 1
-            self._writer.write(at_ns, _back(flow), points.acknowledgement(self._numbered[flow]))
+            self._writer.write(at_ns, flow.back, points.acknowledgement(self._numbered[flow]))
 
         self._queue(time_ns, write)
 

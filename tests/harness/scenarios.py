@@ -7,9 +7,11 @@ import pandapower.networks as pn
 from ruamel.yaml import YAML
 from typer.testing import CliRunner
 
+import harness
 from harness.cli import app
 from harness.scenario.bundled import bundled_scenarios
 
+IDEAL = {"buses": "all", "vt": "ideal", "ct": "ideal", "noise": 0}
 case14 = functools.cache(pn.case14)
 
 
@@ -42,3 +44,7 @@ def bundled(name, changes=()):
 def gridrig(*arguments):
     """Any exception that reaches the user fails the test."""
     return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def check(scenario, **keys):
+    return harness.run(scenario | {"expect": [keys]}).checks[0]

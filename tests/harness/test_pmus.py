@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import harness
-from devices.c37118 import Data
-from harness.files.streams import read_frames
+from tests import streams
 from tests.harness.scenarios import gridrig, with_pmus
 from tests.outside import public
 
@@ -113,9 +112,8 @@ def test_swapped_phases_give_the_other_sequence_or_a_turn(model, order, factor):
     np.testing.assert_allclose(change, 1, atol=1e-3)
 
 
-def wire_frames(result, idcode=1001):
-    found = read_frames(result.folder / "traffic.pcap")
-    return [one for _, _, frames in found for one in frames if isinstance(one, Data) and one.idcode == idcode]
+def wire_frames(result):
+    return streams.data_frames(result.folder / "traffic.pcap", 1001)
 
 
 def test_a_leap_second_repeats_a_second_on_the_wire_with_its_flags():

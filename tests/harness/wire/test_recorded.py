@@ -10,7 +10,6 @@ import pytest
 
 import harness
 from devices.c37118 import Configuration, Data, Phasor, Stamp, Station
-from harness.files.streams import read_frames
 from harness.wire.calendar import OFFLINE_START_S
 from tests import metering, streams
 from tests.harness.scenarios import case14, gridrig, small, with_pmus
@@ -32,12 +31,6 @@ def captured(tmp_path_factory):
     return harness.run(
         scenario | {"record": {"pcap": True, "phasors": "pmu/bus/*"}}, out=tmp_path_factory.mktemp("out")
     )
-
-
-def data_frames(path, idcode):
-    return [
-        one for _, _, frames in read_frames(path) for one in frames if isinstance(one, Data) and one.idcode == idcode
-    ]
 
 
 def decode(path, *options):
@@ -75,7 +68,7 @@ def test_the_wire_carries_what_the_estimator_got_and_the_links_faults(captured):
     capture = captured.folder / "traffic.pcap"
     found = {own["idcode"]: (own["data_frames"], own["missing"], own["dropped"]) for own in decode(capture)}
     assert found == {1: (30, 0, 0), 1001: (30, 0, 0), 1002: (27, 3, 0), 1003: (30, 0, 0)}
-    frames = data_frames(capture, 1)
+    frames = streams.data_frames(capture, 1)
     assert [frame.time_ns / 1e9 - OFFLINE_START_S for frame in frames if frame.status[1] >> 14] == pytest.approx(
         [0.5, 0.6, 0.7]
     )
@@ -84,7 +77,7 @@ def test_the_wire_carries_what_the_estimator_got_and_the_links_faults(captured):
         (4, 1003, 1e-12),
     ):  # the integer PMU's values are rounded in the run too
         recorded = captured.phasors[captured.phasors.measurement == f"pmu/bus/{bus}/v"]
-        sent = np.array([frame.phasors[0] for frame in data_frames(capture, idcode)]) / VOLTS[bus]
+        sent = np.array([frame.phasors[0] for frame in streams.data_frames(capture, idcode)]) / VOLTS[bus]
         np.testing.assert_allclose(abs(sent), recorded.magnitude[: len(sent)], atol=tolerance)
 
 
@@ -121,7 +114,7 @@ def test_a_capture_may_be_pcapng_out_of_order_or_cut_short(tmp_path):
         [tool("tshark"), "-r", plain, "-F", "pcapng", "-w", tmp_path / "c.pcapng"], check=True, capture_output=True
     )
     for name in ("a.pcap", "b.pcap", "c.pcapng"):
-        assert streams.encoded(data_frames(tmp_path / name, frames[0].idcode)) == streams.encoded(frames[1:])
+        assert streams.encoded(streams.data_frames(tmp_path / name, frames[0].idcode)) == streams.encoded(frames[1:])
     plain.write_bytes(plain.read_bytes()[: plain.stat().st_size * 2 // 3])
     assert 0 < decode(plain)[0]["data_frames"] < 30
 
