@@ -75,3 +75,10 @@ def test_a_capacitor_vt_rings_on_within_its_class():
         np.testing.assert_allclose(steady[0], wave, atol=1e-4)
         after.append(abs(dividers.pass_on(0 * wave[None])[0, ANALOGUE_PER_CYCLE:]).max())
     assert after[1] < 0.03 < after[0] < 0.1
+
+
+@pytest.mark.parametrize(("load", "limit_percent"), [(1, 0.2), (0.2, 0.35), (0.05, 0.75)])
+def test_a_current_transformers_error_grows_at_light_load_as_its_class_allows(load, limit_percent):
+    grid = SteppingGrid(Jump(0), 1, load * 0.5 / abs(CURRENT))
+    currents = reports(pmus(range(300), grid, ct="0.2", noise=0, rate_hz=10), 0.15)[-1, 1::2]
+    assert 0.97 * limit_percent < 100 * abs(abs(currents) / (load * 0.5) - 1).max() < 1.001 * limit_percent

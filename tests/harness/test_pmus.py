@@ -144,3 +144,29 @@ def test_a_faulty_line_of_a_record_is_named(tmp_path):
     (tmp_path / "r.cfg").write_text("Süd,relay,1999\n1,1A,0D\n\n1,VA,A,,kV,one,0,0,-9,9,1,1,P\n50\n", "utf-8")
     (tmp_path / "r.dat").write_text("")
     assert "r.cfg:4: COMTRADE has no such line here" in gridrig("play", tmp_path / "r.cfg").stderr
+
+
+def test_a_pmu_that_misses_a_leap_second_is_a_second_off_with_a_good_status():
+    """0.1 Hz off nominal, a second is 36 degrees."""
+    leap = {"kind": "leap_second", "at_s": 1, "device": "pmu/1"}
+    moving = {"offset_hz": 0.1, "walk_hz": 0}
+    found = watching({"rate_hz": 2}, duration_s=3.2, frequency=moving, events=[leap]).phasors
+    expected = np.where(found.time_s >= 2, 200 * np.sin(np.radians(18)), 0)
+    np.testing.assert_allclose(found.tve_percent, expected, atol=0.02)
+    assert set(found.status) == {0x40}
+
+
+def test_a_foreign_record_plays_in_through_a_channel_map(tmp_path):
+    """Half the nominal voltage, in secondary volts."""
+    channels = [f"{n},U{phase},,,V,0.01,0,0,-9999,9999,1,1,P" for n, phase in enumerate("ABC", 1)]
+    stamp = "01/02/2024,10:00:00.000000"
+    lines = ["relay,1,1999", "3,3A,0D", *channels, "60", "1", "3000,1500", stamp, stamp, "ASCII", "1", ""]
+    (tmp_path / "r.cfg").write_text("\n".join(lines))
+    counts = 5000 * np.sqrt(2 / 3) * np.cos(2 * np.pi * (np.arange(1500)[:, None] / 50 - np.arange(3) / 3))
+    table = np.column_stack([np.arange(1, 1501), np.arange(1500) * 1e6 / 3000, counts])
+    np.savetxt(tmp_path / "r.dat", table.round(), "%d", ",")
+    rows = "".join(f"bus/1/v,U{phase},{phase},1350\n" for phase in "ABC")
+    (tmp_path / "map.csv").write_text("measurement,channel,phase,scale\n" + rows)
+    files = {"record": tmp_path / "r.cfg", "channels": tmp_path / "map.csv"}
+    played = watching({"model": "waveform"}, events=[{"kind": "playback", "at_s": 0.1, "device": "pmu/1", **files}])
+    np.testing.assert_allclose(reported(played)["pmu/bus/1/v"][0.15:], 0.5, atol=1e-3)

@@ -1,9 +1,13 @@
 """`gridrig serve` in a process of its own, as users run it. Nothing here depends on how fast the machine is."""
 
+import itertools
 import json
 import re
 import signal
 import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,7 +18,7 @@ import pandas as pd
 import pytest
 
 import harness
-from devices.c37118 import Client, Data, Decoder
+from devices.c37118 import Client, Configuration, Data, Decoder, Phasor, Server, Stamp, Station
 from tests import metering
 from tests.harness.scenarios import gridrig
 from tests.outside import eventually
@@ -140,3 +144,27 @@ def test_the_example_estimator_closes_the_loop(tmp_path):
 def test_listen_says_why_nothing_comes():
     found = gridrig("listen", f"127.0.0.1:{free_port()}", "--for-s", 0.3)
     assert (found.exit_code, "refused" in found.stderr) == (1, True)
+
+
+def test_a_live_pmu_stands_in_for_a_simulated_one(tmp_path):
+    def send():
+        for tenth in itertools.count(time.time_ns() // 10**8):
+            if done.wait(max(tenth / 10 - time.time(), 0)):
+                return
+            server.send(Data.of(device, Stamp.at(tenth * 10**8), 0.9 * 135e3 / np.sqrt(3)))
+
+    device, done = Configuration(1, [Station("real", 1, [Phasor("bus/3/v")])], 10), threading.Event()
+    with Server([device], 0) as server, ThreadPoolExecutor(1) as pool:
+        sending = pool.submit(send)
+        pmu = f"{{buses: [3], rate_hz: 10, measure: [bus/3/v], stream: '127.0.0.1:{server.port}', wait_ms: 1000}}"
+        rest = "estimators: {e: {method: linear}}, record: {phasors: pmu/*}"
+        (tmp_path / "s.yaml").write_text(f"{{name: live, grid: case14, duration_s: 3, pmus: [{pmu}], {rest}}}")
+        try:
+            with served(tmp_path / "s.yaml", tmp_path, "--port", 0) as (process, *_):
+                assert process.wait(60) == 0, process.stdout.read()
+        finally:
+            done.set()
+            sending.result()
+    voltages = harness.load_result(tmp_path / "live").voltages.query("bus == 3").vm_pu.dropna()
+    assert len(voltages)
+    np.testing.assert_allclose(voltages, 0.9, atol=1e-6)
