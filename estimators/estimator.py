@@ -13,21 +13,26 @@ from estimators.bad_data.findings import Findings
 from estimators.bad_data.processor import BadDataProcessor
 from estimators.bad_data.suppressed import suppressed
 from estimators.causes.diagnosis import Diagnoser
+from estimators.causes.frozen import History
 from estimators.errors import InvalidInput, NotConverged, some
 from estimators.measurements import Measurements
-from estimators.measurements.table import SHUNTS_MARK
+from estimators.measurements.table import SHUNTS_MARK, Plan
 from estimators.methods import METHODS
 from estimators.methods.method import Method
-from estimators.model.binding import bind
 from estimators.model.problem import Problem
+from estimators.model.variants import variant_for
 from estimators.network import Network
+from estimators.network.model import Label
 from estimators.observability.coverage import ObservabilityAnalyser
 from estimators.option_checks import require_one_of
 from estimators.prepared_snapshot import PreparedSnapshot
+from estimators.recent import Recent
 from estimators.results.estimate import Estimate, workings_of
 from estimators.results.notes import other_reading
 
-_REMODELS_KEPT = 6
+_FEWEST_REMODELS, _REMODELLED_BUSES = 6, 20_000  # how many altered networks stay prepared, by their memory
+_VARIANTS_KEPT = 8
+_Prepared = tuple[Problem, Method, ObservabilityAnalyser]
 
 
 class Estimator:
@@ -62,6 +67,10 @@ class Estimator:
         require_one_of("thresholds", thresholds, ["derived", "classical"])
         if bad_data == "cross_check" and METHODS[method].is_linear:
             raise InvalidInput(f"cross_check needs SCADA measurements, which method {method} does not use")
+        if bad_data in ("cross_check", "geometric") and method == "dc":
+            raise InvalidInput(f"{bad_data} needs magnitudes and reactive powers, which method dc does not use")
+        if diagnose and method == "dc":
+            raise InvalidInput("diagnose needs the AC model: to method dc, every loss would look like a fault")
         if not isinstance(false_alarm_rate, float) or not 0 < false_alarm_rate < 1:
             raise InvalidInput(f"false_alarm_rate must lie between 0 and 1, not {false_alarm_rate!r}")
         known = [option.name for option in dataclasses.fields(METHODS[method].options_type)]
@@ -71,10 +80,14 @@ class Estimator:
         self.network, self.method, self.bad_data = network, method, bad_data
         self._false_alarm_rate, self._on_unobservable = false_alarm_rate, on_unobservable
         self._classical, self._recover, self._diagnose = thresholds == "classical", recover, diagnose
-        self._remodelled: dict[Any, Estimator] = {}
+        self._remodelled = Recent[Estimator](
+            max(_FEWEST_REMODELS, min(_REMODELLED_BUSES // len(network.bus_index), 64))
+        )
+        self._history: History | None = None
         self._options = METHODS[method].options_type(**options)
         self._options.check_against(network)
-        self._prepared: tuple[Problem, Method, ObservabilityAnalyser] | None = None
+        self._prepared: _Prepared | None = None
+        self._variants = Recent[_Prepared](_VARIANTS_KEPT)
 
     def estimate(self, measurements: Measurements | pd.DataFrame, start: Estimate | None = None) -> Estimate:
         """Estimate from a flat start, or faster from an earlier estimate of the same buses.
@@ -86,7 +99,7 @@ class Estimator:
             measurements = Measurements.from_table(measurements)
         snapshot = self._snapshot(measurements, start)
         try:
-            return self._solve(snapshot)
+            return self._solve(snapshot, start)
         except NotConverged as failure:
             if note := other_reading(snapshot, np.ones(len(measurements), bool)):
                 raise NotConverged(f"{failure.reason}. {note}", failure.iterations) from None
@@ -98,10 +111,11 @@ class Estimator:
         partial = self._on_unobservable != "raise"
         return PreparedSnapshot(problem, method, analyser, measurements, state, self._false_alarm_rate, partial)
 
-    def _solve(self, snapshot: PreparedSnapshot) -> Estimate:
+    def _solve(self, snapshot: PreparedSnapshot, start: Estimate | None = None) -> Estimate:
         given, known, diagnoser = snapshot.measurements, None, None
         if self._diagnose:
-            diagnoser = Diagnoser(snapshot, self._remodel)
+            self._history = History.after(self._history or (workings_of(start).history if start else None), given)
+            diagnoser = Diagnoser(snapshot, self._remodel, self._history)
             known, snapshot = diagnoser.run(), diagnoser.snapshot
         if self.bad_data or (diagnoser and not snapshot.method.suppresses):
             processor = BadDataProcessor(snapshot, self._classical, self._recover, known)
@@ -112,40 +126,39 @@ class Estimator:
                 suppressed(snapshot) if snapshot.method.suppresses else Findings(snapshot.solve((), snapshot.start))
             )
         if diagnoser:
-            findings.causes[:0] = diagnoser.causes
-            findings.re_estimations += diagnoser.estimates - (known is not None)
-        return Estimate(snapshot, findings, given)
+            diagnoser.conclude(findings)
+        return Estimate(snapshot, findings, given, self._history)
 
     def _remodel(
-        self, snapshot: PreparedSnapshot, table: str, element: int, cells: dict[str, float]
+        self, snapshot: PreparedSnapshot, table: str, element: Label, cells: dict[str, float]
     ) -> PreparedSnapshot:
         """A fault of the model lasts, so the latest alterations stay prepared."""
         network = snapshot.problem.binding.network
-        key = (network, table, element, *cells.items())
-        if (other := self._remodelled.pop(key, None)) is None:
+
+        def altered() -> Estimator:
             other = copy.copy(self)
             other.network, other._prepared = network.altered(table, element, cells), None
-        self._remodelled[key] = other
-        if len(self._remodelled) > _REMODELS_KEPT:
-            del self._remodelled[next(iter(self._remodelled))]
-        same_nodes = np.array_equal(network.bus_node, other.network.bus_node)
-        return dataclasses.replace(
-            other._snapshot(snapshot.measurements, None), start=snapshot.start if same_nodes else None
-        )
+            return other
 
-    def _prepare(self, measurements: Measurements) -> tuple[Problem, Method, ObservabilityAnalyser]:
+        other = self._remodelled.get((network, table, element, *cells.items()), altered)
+        problem, method, analyser = other._prepare(snapshot.measurements)
+        start = snapshot.start if np.array_equal(network.bus_node, other.network.bus_node) else None
+        return dataclasses.replace(snapshot, problem=problem, method=method, analyser=analyser, start=start)
+
+    def _prepare(self, measurements: Measurements) -> _Prepared:
         if not isinstance(measurements, Measurements):
             given = type(measurements).__name__
             raise InvalidInput(f"expected Measurements, got {given}; use Measurements.from_pandapower or from_table")
         if self._prepared is None or not self._prepared[0].binding.plan.same_as(measurements.plan):
-            taps = self._options.tap_choice(self.network)
-            problem = Problem(bind(self.network, measurements.plan, taps, pseudo=self._on_unobservable == "restore"))
-            self._prepared = (
-                problem,
-                METHODS[self.method](problem, self._options),
-                ObservabilityAnalyser(problem.binding),
-            )
-        return self._prepared
+            self._prepared, self._variants = self._bound(measurements.plan), Recent(_VARIANTS_KEPT)
+        if (variant := variant_for(measurements, self._prepared[0].binding)) is None:
+            return self._prepared
+        return self._variants.get(variant[0], lambda: self._bound(variant[1]))
+
+    def _bound(self, plan: Plan) -> _Prepared:
+        method = METHODS[self.method]
+        problem = method.problem_of(self.network, plan, self._options, pseudo=self._on_unobservable == "restore")
+        return problem, method(problem, self._options), ObservabilityAnalyser(problem.binding)
 
     def _starting_state(self, problem: Problem, method: Method, start: Estimate) -> Complexes | None:
         """None where `start` has gaps or islands at unrelated angles: a flat start is better than that."""
@@ -168,7 +181,7 @@ class Estimator:
 def estimate_plainly(estimator: Estimator, measurements: Measurements, start: Estimate | None) -> Estimate:
     """As `Estimator.estimate`, for a caller whose units are known to be right: a failure starts no search for wrong
     ones."""
-    return estimator._solve(estimator._snapshot(measurements, start))
+    return estimator._solve(estimator._snapshot(measurements, start), start)
 
 
 def estimated_taps(estimator: Estimator) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from estimators.arrays import Bools, Complexes, Floats
 from estimators.errors import NotConverged, some
 from estimators.measurements import Measurements
+from estimators.methods.ammeters import best_minimum
 from estimators.methods.method import Method, Solution
 from estimators.model import rows as code
 from estimators.model.coverage import Coverage
@@ -26,12 +27,21 @@ class PreparedSnapshot:
     start: Complexes | None
     false_alarm_rate: float
     partial: bool  # estimate the observable islands, rather than refuse
+    aside: tuple[int, ...] = ()  # measurements that a diagnosis has taken out
+    injecting: tuple[int, ...] = ()  # and buses whose zero injection it has
 
     def dropped(self, removed: Collection[int]) -> Bools:
-        rows = self.problem.binding.rows
+        binding, rows = self.problem.binding, self.problem.binding.rows
         mask = np.zeros(len(rows), bool)
         for row in removed:
             mask[rows.unit(row)] = True
+        if rows.borrows and len(removed):  # a sum falls with any measurement that it borrows
+            mask |= rows.fed_by(rows.sources(np.flatnonzero(mask)))
+        if self.aside:
+            mask |= rows.fed_by(list(self.aside))
+        if self.injecting:
+            nodes = binding.network.bus_node[list(self.injecting)]
+            mask |= (rows.origin == code.ZERO_INJECTION) & np.isin(binding.row_node, nodes)
         return mask
 
     def coverage(self, removed: Collection[int]) -> Coverage:
@@ -55,11 +65,12 @@ class PreparedSnapshot:
     def solve(self, removed: Collection[int], start: Complexes | None) -> Solution:
         readings, coverage = self.readings(removed)
         try:
-            return self.method.solve(readings, coverage, start)
+            solution = self.method.solve(readings, coverage, start)
         except NotConverged:
             if start is None:
                 raise
-        return self.method.solve(readings, coverage, None)  # a poor start must not cost the estimate
+            solution = self.method.solve(readings, coverage, None)  # a poor start must not cost the estimate
+        return best_minimum(self.method, self.method.refined(solution, self.false_alarm_rate))
 
     def at_flat_start(self, removed: Collection[int]) -> Solution:
         readings, coverage = self.readings(removed)
@@ -79,7 +90,7 @@ class PreparedSnapshot:
 
     def refused(self) -> Bools:
         """The rows that have a value and that the method cannot use."""
-        nothing = self.dropped(())
+        nothing = np.zeros(len(self.problem.binding.rows), bool)
         offered = read(self.problem.binding, self.measurements, nothing).weight > 0
         offered &= self.problem.binding.rows.origin == code.METER
         return offered & (self.method.readings(self.measurements, nothing).weight == 0)
@@ -94,6 +105,8 @@ class PreparedSnapshot:
         hints = [self.method.needs] if self.method.needs else []
         if not len(present):
             hints.append("There is no usable measurement.")
+        elif not self.problem.has_reactive_power:
+            hints.append("The active powers leave an angle open.")
         elif not np.isin(present, voltages).any():
             hints.append("No voltage magnitude is measured.")
         elif not np.isin(observing, voltages).any():

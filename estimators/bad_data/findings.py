@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from estimators.arrays import Floats, Ints
+from estimators.arrays import Complexes, Floats, Ints
 from estimators.bad_data.residuals import Residuals
 from estimators.methods.method import Solution
-from estimators.model.rows import POLAR, POWER, Readings, Rows
+from estimators.model.rows import LOCAL_CURRENT, POLAR, Readings, Rows
 
 # A polar phasor's angle is at fault if its magnitude is off by less than this share of the error along it.
 _MOST_MAGNITUDE_SHARE = 0.5
@@ -22,7 +22,24 @@ class Diagnosis:
     unit: str
     score: float  # the evidence, in sigmas
     measurements: Ints  # positions of those that it corrupts
-    alternative: str = ""  # what would explain the data about as well
+    rivals: tuple["Diagnosis", ...] = ()  # what would explain the data about as well
+
+    @property
+    def label(self) -> str:
+        return f"{self.cause} of {self.element}" if self.element else self.cause
+
+    @property
+    def also_set_aside(self) -> Ints:
+        """The measurements that only a rival would corrupt."""
+        every = np.concatenate([self.measurements, *(one.measurements for one in self.rivals)])
+        return np.setdiff1d(every, self.measurements)
+
+    @property
+    def alternative(self) -> str:
+        """The rivals in words. A bad value among its own measurements needs no name."""
+        own = [one.cause == "gross_error" and np.isin(one.measurements, self.measurements).all() for one in self.rivals]
+        names = (one.cause if is_own else one.label for one, is_own in zip(self.rivals, own, strict=True))
+        return "; ".join(dict.fromkeys(names))
 
 
 @dataclass(eq=False)
@@ -37,6 +54,9 @@ class Findings:
     re_estimations: int = 0
     values: np.ndarray | None = None  # what the estimate used, if any value was recovered or corrected
     causes: list[Diagnosis] = field(default_factory=list)
+    absorbed: set[int] = field(default_factory=set)  # the bad rows that belong to an unexplained fault
+    doubt: Complexes | None = None  # by bus: how far another explanation would move it along, plus j times across
+    in_doubt: bool = False  # that matters, or a fault is unexplained
     cosines: dict[str, float] = field(default_factory=dict)
     cross_check: list[str] = field(default_factory=list)
 
@@ -46,7 +66,7 @@ def row_at_fault(rows: Rows, readings: Readings, error: Floats, row: int) -> int
 
     A polar phasor whose angle is far off has an error along it too, though its magnitude is good.
     """
-    if rows.form[row] == POLAR and readings.quantity[row] < POWER:
+    if rows.form[row] == POLAR and readings.quantity[row] <= LOCAL_CURRENT:
         magnitude = readings.value[row]
         magnitude_error = abs(abs(complex(magnitude - error[row], error[row + 1])) - magnitude)
         if magnitude_error < _MOST_MAGNITUDE_SHARE * abs(error[row]):

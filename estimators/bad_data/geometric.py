@@ -8,9 +8,10 @@ import numpy as np
 from estimators.arrays import Bools
 from estimators.bad_data.hti import significant
 from estimators.bad_data.processor import BadDataProcessor
-from estimators.bad_data.residuals import Residuals, limits
+from estimators.bad_data.residuals import Residuals
 from estimators.bad_data.suspects import MOST_SUSPECTS, Suspects
 from estimators.methods.decoupled import Decoupled
+from estimators.model.limits import limits
 
 # The classical rule accepts the suspects at this cosine. It takes an error above 2 sqrt(degrees of freedom) sigma.
 _CLASSICAL_COSINE = 0.9

@@ -140,14 +140,14 @@ class BadDataProcessor:
     def _with_recovered(self, recovering: list[int], error: Floats) -> PreparedSnapshot:
         """Subtract each estimated error from its measurement. The parts of a sum share it by their variances."""
         rows, readings, measurements = self.rows, self.solution.readings, self.snapshot.measurements
-        values, scale = measurements.values.copy(), self.snapshot.problem.binding.channels.scale
+        values = measurements.values.copy()
         for row in recovering:
-            unit, parts = rows.unit(row), rows.sources([row])
+            unit, parts, scale = rows.unit(row), (entries := rows.gather[[row]]).indices, entries.data
             size = error[row] if len(unit) == 1 else error[unit] @ readings.direction[unit].conj()
-            if rows.form[row] == code.SECOND and readings.quantity[row] < code.POWER:
+            if rows.form[row] == code.SECOND and readings.quantity[row] <= code.LOCAL_CURRENT:
                 size = np.arctan2(error[row], readings.value[row - 1] - error[row - 1])
-            variance = (measurements.std_dev[parts] * scale[parts]) ** 2
-            values[parts] -= size * variance / variance.sum() / scale[parts]
+            variance = (measurements.std_dev[parts] * scale) ** 2
+            values[parts] -= size * variance / variance.sum() / scale
         return replace(self.snapshot, measurements=measurements.with_values(values))
 
     def _rest_of_critical_set(self, row: int, suspects: Mapping[int, float]) -> list[int]:

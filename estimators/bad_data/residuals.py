@@ -4,7 +4,7 @@ The algebra runs on multipliers, lambda = W r with covariance C = W Omega W, whi
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from estimators.arrays import Floats, Ints, kernel
 from estimators.errors import NotConverged
 from estimators.methods.gauss_newton import describe_breakdown
 from estimators.methods.method import Solution
+from estimators.model.limits import limits
 from estimators.model.problem import Point, Problem
 from estimators.model.rows import COMPLEX, SINGLE, Codes
 from estimators.sparse.ldl import SingularPivot
@@ -92,9 +93,8 @@ class Residuals:
 
     def detection(self, false_alarm_rate: float) -> Detection:
         point = self.point
-        unknowns = 2 * (len(point.state) - len(point.coverage.unobservable)) - len(point.held)
         objective, rows, tests, largest_single, largest_pair = self._totals
-        bounds = limits(freedom := rows - unknowns, tests, false_alarm_rate)
+        bounds = limits(freedom := rows - point.unknowns, tests, false_alarm_rate)
         if (leftover := self.solution.approximate_to_pu) is not None:  # the test is of the state that the user gets
             distance = abs(point.at.residual - self.residual) - leftover * self.problem.binding.row_norm
             objective += float(point.weight @ np.maximum(distance, 0) ** 2)
@@ -139,16 +139,6 @@ class Residuals:
 def equivalent_sigmas(statistic: Any, freedom: int) -> Any:
     """The normal deviate that is as unlikely as a chi-square statistic of one or two degrees of freedom."""
     return np.sqrt(statistic) if freedom == 1 else -special.ndtri_exp(-statistic / 2 - _LOG_2)
-
-
-@lru_cache(maxsize=1024)
-def limits(freedom: int, tests: int, false_alarm_rate: float) -> tuple[float, float]:
-    """The limits on J and on the largest of `tests` normalised residuals.
-
-    Each gets half of the false-alarm rate. The residuals share their half equally, and each has two tails.
-    """
-    objective = special.chdtri(freedom, false_alarm_rate / 2) if freedom > 0 else np.inf
-    return float(objective), float(-special.ndtri(false_alarm_rate / 4 / max(tests, 1)))
 
 
 @kernel

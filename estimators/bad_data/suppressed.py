@@ -6,7 +6,8 @@ import numpy as np
 
 from estimators.bad_data.extreme_values import MOST_EXTREME_VALUES, remove_most_extreme, solve_despite_extreme_values
 from estimators.bad_data.findings import Findings, row_at_fault
-from estimators.bad_data.residuals import Residuals, limits
+from estimators.bad_data.residuals import Residuals
+from estimators.model.limits import limits
 from estimators.model.rows import METER
 from estimators.prepared_snapshot import PreparedSnapshot
 

@@ -1,7 +1,4 @@
-"""Faults of a device: its clock, or one of its instrument transformers.
-
-The measurements at one bus are taken to come from one PMU, if they are phasors or angles, and otherwise from one RTU.
-"""
+"""Faults of a device's clock, or of one of its instrument transformers."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,133 +6,219 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.arrays import Bools, Floats, Ints
-from estimators.bad_data.residuals import Residuals
-from estimators.causes.hypothesis import Hypothesis, Remodel
-from estimators.measurements.table import VOLTAGE_TYPES
+from estimators.causes.devices import POWER_TYPES, Devices, groups
+from estimators.causes.hypothesis import Clues, Hypothesis, Remodel, SetAside, SizedHypothesis, fixed_gain
+from estimators.causes.trial import Trial
+from estimators.measurements.table import ANGLE_TYPES
 from estimators.model import rows as code
-from estimators.model.binding import Binding
-from estimators.model.channels import AT_END
 from estimators.prepared_snapshot import PreparedSnapshot
 
-_ANGLES, _MAGNITUDES = ("va", "ia"), ("v", "i")
-# The error as a share of the reading, for readings from a tenth to ten times the truth. Anything beyond is a dead or
-# broken channel rather than a wrong ratio.
-_RATIO_ERROR_RANGE = (-9, 0.9)
-# A reversed reading is off by twice itself, and a good one by nothing. This share of the reading lies halfway.
-_REVERSED_ABOVE = 1
-
-
-def from_pmu(binding: Binding) -> Bools:
-    """Whether each measurement comes from a PMU: a phasor, an angle, or the magnitude paired with an angle."""
-    rows = binding.rows
-    paired = abs(rows.gather).T @ ((rows.form != code.SINGLE) & (rows.quantity != code.POWER)) > 0
-    return paired | np.isin(binding.plan.measurement_type, (*_ANGLES, "v_phasor", "i_phasor"))
-
-
-def device_name(binding: Binding, position: int, is_pmu: bool) -> str:
-    return f"{'pmu' if is_pmu else 'rtu'}/{binding.network.whole_bus[binding.channels.bus[position]]}"
+_MOST_RATIO = 10.0  # either way. Anything beyond is a dead or broken channel rather than a wrong ratio
+# Most wrong ratios lie within this, as a logarithm. But a wrong tapping can be any, so their surprise is limited.
+_USUAL_RATIO_ERROR, _MOST_RATIO_SURPRISE = 0.3, 4.0
+_MOST_PHASE_ERROR = np.radians(35)  # a star taken for a delta gives 30 degrees
+_RARE = 4.0  # as a surprise
+_ZERO_SIGMAS, _SMALL_TURN = 4.0, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class InstrumentFault(Hypothesis):
-    """Multiplies some measurements' underlying phasors by one complex factor."""
+class Correction:
+    """What some measurements should have read."""
 
-    def _rows(self, residuals: Residuals) -> Bools:
-        return residuals.problem.binding.rows.fed_by(self.measurements)
+    positions: Ints
+    values: np.ndarray
+    std_dev: Floats
+    std_dev_across: Floats
 
-    def _scaling(self, residuals: Residuals) -> Floats:
-        readings = residuals.solution.readings
-        return readings.value * (self._rows(residuals) & (readings.quantity < code.VOLTAGE_ANGLE))
-
-    def _multiplied(self, snapshot: PreparedSnapshot, factor: complex) -> PreparedSnapshot:
-        given, affected = snapshot.measurements, self.measurements
-        kind = given.plan.measurement_type[affected]
-        size, values = np.ones(len(given)), given.values.copy()
-        size[affected] = np.where(np.isin(kind, _ANGLES), 1, abs(factor))
-        whole = np.where(np.isin(kind, _MAGNITUDES), abs(factor), factor if values.dtype.kind == "c" else factor.real)
-        values[affected] = np.where(
-            np.isin(kind, _ANGLES), values[affected] + np.angle(factor, deg=True), values[affected] * whole
-        )
-        return replace(
-            snapshot, measurements=given.with_values(values, given.std_dev * size, given.std_dev_across * size)
-        )
+    def applied(self, snapshot: PreparedSnapshot) -> PreparedSnapshot:
+        given = snapshot.measurements
+        columns = [column.copy() for column in (given.values, given.std_dev, given.std_dev_across)]
+        for column, right in zip(columns, (self.values, self.std_dev, self.std_dev_across), strict=True):
+            column[self.positions] = right
+        return replace(snapshot, measurements=given.with_values(*columns))
 
 
-class ClockError(InstrumentFault):
-    """Its size is the angle by which the phasors are turned. A clock that is ahead turns them back."""
+def multiplied(snapshot: PreparedSnapshot, positions: Ints, factor: complex, of_current: bool) -> Correction:
+    """With the voltage or the current behind these measurements multiplied. Turning it mixes P and Q, so either of
+    them without the other is lost."""
+    given, point = snapshot.measurements, Devices.of(snapshot.problem.binding).point[positions]
+    values, along, across = given.values[positions], given.std_dev[positions].copy(), given.std_dev_across[positions]
+    kinds = given.plan.measurement_type[positions].tolist()
+    right = values.copy()
+    for number, kind in enumerate(kinds):
+        turn = np.conj(factor) if of_current and kind in POWER_TYPES else factor
+        if kind in ANGLE_TYPES:
+            right[number] += np.angle(turn, deg=True)
+        elif kind in ("v", "i"):
+            right[number] *= abs(turn)
+        elif kind not in ("p", "q"):
+            right[number] *= turn
+        else:
+            right[number] *= turn.real
+            if turn.imag:
+                partners = [
+                    k for k, other in enumerate(kinds) if {kind, other} == {"p", "q"} and point[k] == point[number]
+                ]
+                if not partners:
+                    right[number] = np.nan
+                    continue
+                partner = min(partners, key=lambda k: (given.std_dev[positions[k]], values[k].real))
+                right[number] += turn.imag * values[partner] * (1 if kind == "q" else -1)
+                sigmas = given.std_dev[positions[[number, partner]]]
+                along[number] = np.hypot(*(sigmas * [turn.real, turn.imag])) / abs(turn)
+    size = np.array([1.0 if kind in ANGLE_TYPES else abs(factor) for kind in kinds])
+    return Correction(positions, right, along * size, across * size)
 
-    cause, unit = "gps_spoof", "microseconds"
 
-    def directions(self, residuals: Residuals) -> Floats:
-        readings, rows = residuals.solution.readings, residuals.problem.binding.rows
-        across = (rows.form == code.SECOND) & (readings.quantity < code.POWER)
-        turning = np.where(across, np.roll(readings.value, 1), readings.quantity >= code.VOLTAGE_ANGLE)
-        return np.array([turning * self._rows(residuals), self._scaling(residuals)])
+class FixedFault(Hypothesis):
+    """One that has no size: the readings alone tell what they should have been."""
 
-    def step(self, amounts: Floats) -> float:
-        return float(np.arctan2(amounts[0], 1 - amounts[1:].sum()))
+    def correction(self, snapshot: PreparedSnapshot) -> Correction:
+        raise NotImplementedError
+
+    def screened(self, trial: Trial) -> tuple[float, float]:
+        right = self.correction(trial.snapshot)
+        return fixed_gain(trial, trial.row_errors(right.positions, right.values)), 0.0
 
     def corrected(self, snapshot: PreparedSnapshot, size: float, remodel: Remodel) -> PreparedSnapshot:
-        return self._multiplied(snapshot, np.exp(-1j * size))
-
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
-        return -1e6 * size / (2 * np.pi * snapshot.problem.binding.network.frequency_hz)
+        return self.correction(snapshot).applied(snapshot)
 
 
-class RatioError(InstrumentFault):
+class ReversedPolarity(FixedFault):
+    cause = "reversed_polarity"
+
+    def correction(self, snapshot: PreparedSnapshot) -> Correction:
+        return multiplied(snapshot, self.measurements, -1 + 0j, False)
+
+
+class RatioError(SizedHypothesis):
     """Its size is the logarithm of the factor on the readings."""
 
     cause, unit = "ratio_error", "percent"
 
-    def directions(self, residuals: Residuals) -> Floats:
-        return self._scaling(residuals)[None]
+    def direction(self, trial: Trial) -> Floats:
+        given = trial.snapshot.measurements
+        is_angle = [kind in ANGLE_TYPES for kind in given.plan.measurement_type[self.measurements]]
+        return trial.row_errors(self.measurements, given.values[self.measurements] * is_angle)
 
-    def step(self, amounts: Floats) -> float:
-        lowest, highest = _RATIO_ERROR_RANGE
-        return float(-np.log1p(-amounts[0])) if lowest < amounts[0] < highest else np.nan
+    def grown(self, size: float, amount: float) -> float:
+        grown = size - np.log1p(-amount) if amount < 1 else np.inf
+        return float(grown) if abs(grown) < np.log(_MOST_RATIO) else np.nan
 
     def corrected(self, snapshot: PreparedSnapshot, size: float, remodel: Remodel) -> PreparedSnapshot:
-        return self._multiplied(snapshot, np.exp(-size) + 0j)
+        return multiplied(snapshot, self.measurements, np.exp(-size) + 0j, False).applied(snapshot)
+
+    def surprise(self, size: float) -> float:
+        return min((size / _USUAL_RATIO_ERROR) ** 2, _MOST_RATIO_SURPRISE)
 
     def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
         return float(100 * np.expm1(size))
 
 
-class ReversedPolarity(InstrumentFault):
-    cause, has_size = "reversed_polarity", False
+@dataclass(frozen=True, eq=False)
+class PhaseError(SizedHypothesis):
+    """Its size is the angle by which the secondary leads."""
 
-    def directions(self, residuals: Residuals) -> Floats:
-        return (self._scaling(residuals) * (residuals.solution.readings.quantity <= code.POWER))[None]
+    of_current: bool
 
-    def step(self, amounts: Floats) -> float:
-        return 0.0 if amounts[0] > _REVERSED_ABOVE else np.nan
+    cause, unit = "phase_error", "degrees"
+
+    def direction(self, trial: Trial) -> Floats:
+        right = multiplied(trial.snapshot, self.measurements, np.exp(-1j * _SMALL_TURN), self.of_current)
+        return trial.row_errors(right.positions, right.values) / _SMALL_TURN
+
+    def grown(self, size: float, amount: float) -> float:
+        return size + amount if abs(size + amount) < _MOST_PHASE_ERROR else np.nan
 
     def corrected(self, snapshot: PreparedSnapshot, size: float, remodel: Remodel) -> PreparedSnapshot:
-        return self._multiplied(snapshot, -1 + 0j)
+        return multiplied(snapshot, self.measurements, np.exp(-1j * size), self.of_current).applied(snapshot)
+
+    def surprise(self, size: float) -> float:
+        return _RARE
+
+    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+        return float(np.degrees(size))
 
 
-def at_buses(snapshot: PreparedSnapshot, buses: Ints) -> Iterator[Hypothesis]:
-    """Every fault that the devices at these buses could have."""
-    binding = snapshot.problem.binding
-    plan, channels, network = binding.plan, binding.channels, binding.network
-    is_pmu, present = from_pmu(binding), ~np.isnan(snapshot.measurements.values) & (channels.leader >= 0)
-    for bus, pmu in ((bus, pmu) for bus in buses for pmu in (True, False)):
-        if not len(of_device := np.flatnonzero(present & (channels.bus == bus) & (is_pmu == pmu))):
-            continue
-        device, kind = device_name(binding, of_device[0], pmu), plan.measurement_type[of_device]
-        if pmu:  # one clock serves all phases
-            at_whole_bus = network.whole_bus[channels.bus] == network.whole_bus[bus]
-            yield ClockError(device, device, np.flatnonzero(present & at_whole_bus & is_pmu))
-        of_voltage = np.isin(kind, VOLTAGE_TYPES)
-        transformers = {
-            f"bus/{network.bus_index[bus]}/vt": of_device[of_voltage | np.isin(kind, ("p", "q", "s"))].tolist()
-        }
-        for position in of_device[~of_voltage].tolist():
-            side = f"/{network.ends.index[channels.place[position]][2]}" if channels.kind[position] == AT_END else ""
-            side = side or f"/{plan.phase[position]}".rstrip("/")
-            transformers.setdefault(f"{plan.element_type[position]}/{plan.element[position]}{side}/ct", []).append(
-                position
-            )
-        for place, fed in transformers.items():
-            for fault in (RatioError, ReversedPolarity) if fed else ():
-                yield fault(f"{device[:3]}/{place}", device, np.array(fed))
+class ReversedQ(ReversedPolarity):
+    """A device counts all reactive powers the other way."""
+
+    def surprise(self, size: float) -> float:
+        return _RARE
+
+
+class DeadTransformer(SetAside):
+    """A blown fuse or a shorted secondary: everything behind it reads zero."""
+
+    cause, unit, foretells_readings = "ratio_error", "percent", True
+
+    def surprise(self, size: float) -> float:
+        return _MOST_RATIO_SURPRISE
+
+    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+        return -100.0
+
+
+class ClockError(Hypothesis):
+    """Its size is the angle by which the phasors are turned. A clock that is ahead turns them back."""
+
+    cause, unit, has_size = "gps_spoof", "microseconds", True
+
+    def screened(self, trial: Trial) -> tuple[float, float]:
+        """A turn of any size is a part across each phasor and a part along it."""
+        (across, along), gain = trial.fit(self._directions(trial))
+        return gain, float(np.arctan2(across, 1 - along))
+
+    def refined(self, trial: Trial, size: float) -> tuple[float, float]:
+        (across,), gain = trial.fit(self._directions(trial)[:1])
+        return gain, size + float(np.arctan(across))
+
+    def _directions(self, trial: Trial) -> Floats:
+        readings, rows = trial.residuals.solution.readings, trial.binding.rows
+        across = (rows.form == code.SECOND) & (readings.quantity < code.POWER)
+        is_angle = readings.quantity >= code.VOLTAGE_ANGLE
+        turning = np.where(across, np.roll(readings.value, 1), is_angle)
+        return np.array([turning, readings.value * ~is_angle]) * rows.fed_by(self.measurements)
+
+    def corrected(self, snapshot: PreparedSnapshot, size: float, remodel: Remodel) -> PreparedSnapshot:
+        return multiplied(snapshot, self.measurements, np.exp(-1j * size), False).applied(snapshot)
+
+    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+        return -1e6 * size / (2 * np.pi * snapshot.problem.binding.network.frequency_hz)
+
+
+def in_use(trial: Trial) -> Bools:
+    """The measurements that have a value and a place in the model, and are not set aside."""
+    present = ~np.isnan(trial.snapshot.measurements.values) & (trial.binding.channels.leader >= 0)
+    present[list(trial.snapshot.aside)] = False
+    return present
+
+
+def read_zero(trial: Trial, positions: Ints) -> bool:
+    sized = positions[[kind not in ANGLE_TYPES for kind in trial.binding.plan.measurement_type[positions]]]
+    return bool(len(sized) and (trial.sigmas_from_zero(sized) < _ZERO_SIGMAS).all())
+
+
+def transformers(trial: Trial, clues: Clues) -> Iterator[tuple[str, tuple[str, str, Ints, Ints]]]:
+    """Each instrument transformer behind a clue: "vt" or "ct", and the first arguments of a hypothesis on it."""
+    devices, present = Devices.of(trial.binding), in_use(trial)
+    for column, number in (("vt", devices.vt), ("ct", devices.ct)):
+        for fed in groups(number, clues.measurements, present):
+            first = fed[devices.point[fed].argmin()]
+            yield column, (devices.transformer_name(first, column), devices.device_name(first), fed, devices.bus[fed])
+
+
+def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
+    devices = Devices.of(trial.binding)
+    for phasors in groups(devices.device, clues.measurements, in_use(trial) & devices.is_pmu):
+        name = devices.device_name(phasors[0])
+        yield ClockError(name, name, phasors, devices.bus[phasors])
+    for powers in groups(devices.device, clues.measurements, in_use(trial) & (devices.kind == "q")):
+        if len(powers) > 1:
+            name = devices.device_name(powers[0])
+            yield ReversedQ(f"{name}/q", name, powers, devices.bus[powers])
+    for column, about in transformers(trial, clues):
+        if read_zero(trial, about[2]):
+            yield DeadTransformer(*about)
+        else:
+            yield from (RatioError(*about), ReversedPolarity(*about), PhaseError(*about, column == "ct"))

@@ -2,14 +2,14 @@
 is."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from estimators.arrays import Floats, Ints
-from estimators.bad_data.residuals import Residuals
-from estimators.causes.branches import BranchFault
-from estimators.causes.hypothesis import Hypothesis, Remodel
+from estimators.causes.hypothesis import Clues, Hypothesis, SetAside
+from estimators.causes.instruments import in_use
+from estimators.causes.trial import Trial
 from estimators.model.channels import AT_END
 from estimators.prepared_snapshot import PreparedSnapshot
 
@@ -20,43 +20,38 @@ _MOST_IMAGINARY_LOCATION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class LineShortCircuit(BranchFault):
+class LineShortCircuit(SetAside):
     """Its size is the share of the line's length from its from bus."""
 
+    ends: Ints
     sigma: Floats  # of each end's current, in per unit
 
-    cause, unit, has_size = "short_circuit", "percent of the line", False
+    cause, unit, foretells_readings = "short_circuit", "percent of the line", True
 
-    def directions(self, residuals: Residuals) -> Floats:
-        return np.array(
-            [self._with_currents(residuals, part * end) for end in np.eye(2, dtype=complex) for part in (1, 1j)]
-        )
-
-    def step(self, amounts: Floats) -> float:
+    def screened(self, trial: Trial) -> tuple[float, float]:
+        each = (part * end for end in np.eye(2, dtype=complex) for part in (1, 1j))
+        amounts, gain = trial.fit(np.array([trial.with_currents(self.ends, currents) for currents in each]))
         currents = amounts.view(complex)
         if not (abs(currents) > _LEAST_SIGMAS * self.sigma).all() or not currents.sum():
-            return np.nan
+            return gain, np.nan
         location = currents[1] / currents.sum()
         on_the_line = 0 < location.real < 1 and abs(location.imag) < _MOST_IMAGINARY_LOCATION
-        return float(location.real) if on_the_line else np.nan
-
-    def corrected(self, snapshot: PreparedSnapshot, size: float, remodel: Remodel) -> PreparedSnapshot:
-        values = snapshot.measurements.values.copy()
-        values[self.measurements] = np.nan
-        return replace(snapshot, measurements=snapshot.measurements.with_values(values))
+        return gain, float(location.real) if on_the_line else np.nan
 
     def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
         return 100 * size
 
 
-def at_buses(snapshot: PreparedSnapshot, buses: Ints) -> Iterator[Hypothesis]:
-    given, binding = snapshot.measurements, snapshot.problem.binding
+def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
+    given, binding = trial.snapshot.measurements, trial.binding
     plan, channels = binding.plan, binding.channels
     metered = (plan.measurement_type == "i_phasor") & (plan.element_type == "line") & (channels.kind == AT_END)
-    metered &= (channels.leader >= 0) & ~np.isnan(given.values)
-    for line in np.unique(plan.element[metered & np.isin(channels.bus, buses)]).tolist():
+    metered &= in_use(trial)
+    for line in np.unique(plan.element[metered & np.isin(channels.bus, clues.buses)]).tolist():
         currents = np.flatnonzero(metered & (plan.element == line))
         currents = currents[np.argsort(channels.place[currents])]
         if len(currents) == len(set(channels.bus[currents])) == 2 and not binding.network.phases:
             sigma = given.std_dev[currents] * channels.scale[currents]
-            yield LineShortCircuit(f"line/{line}", "", currents, "line", line, channels.place[currents], sigma)
+            yield LineShortCircuit(
+                f"line/{line}", "", currents, channels.bus[currents], channels.place[currents], sigma
+            )

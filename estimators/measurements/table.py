@@ -1,7 +1,7 @@
 """Measurements in the user's own units and signs. The plan stays while the values change."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -16,10 +16,12 @@ from estimators.network.model import BRANCH_SIDES, Label
 from estimators.network.sequence_data import PHASES
 
 COMPLEX_TYPES = ("v_phasor", "i_phasor", "s")
-MEASUREMENT_TYPES = ("v", "va", "p", "q", "i", "ia", *COMPLEX_TYPES)
+ANGLE_TYPES = ("va", "ia", "phi")
+MEASUREMENT_TYPES = ("v", "va", "p", "q", "i", "ia", "phi", *COMPLEX_TYPES)
 VOLTAGE_TYPES = ("v", "va", "v_phasor")
 ELEMENT_TYPES = ("bus", *BRANCH_SIDES, *CONSUMERS, *GENERATORS)
 REQUIRED_COLUMNS = ("measurement_type", "element_type", "element", "value", "std_dev")
+INSTRUMENT_COLUMNS = ("device", "vt", "ct")
 SHUNTS_MARK = "include_shunts"  # in the `attrs` of a table that we made
 
 ZeroInjection = Literal["auto"] | Iterable[Label] | None
@@ -37,7 +39,10 @@ class Plan:
     phase: np.ndarray  # "" in a balanced grid
     include_shunts: bool
     zero_injection: tuple[Label, ...] | None  # None: every passive bus without an injection measurement
-    stated_std_dev: Floats | None = None  # as in the table; it tells a PMU's magnitude from an RTU's at the same place
+    # As in the table. They decide which magnitude goes with which angle, and how meters on one element are weighed.
+    stated_std_dev: Floats  # infinite for a meter that is to be left out
+    stated_value: Floats
+    instruments: dict[str, np.ndarray] = field(default_factory=dict)  # those columns that the table has; "" if unsaid
 
     @cached_property
     def is_complex(self) -> Bools:
@@ -52,20 +57,24 @@ class Plan:
         return self is other or (
             (self.include_shunts, self.zero_injection) == (other.include_shunts, other.zero_injection)
             and all(np.array_equal(getattr(self, column), getattr(other, column)) for column in columns)
-            and np.array_equal(self.accuracy_rank, other.accuracy_rank)
+            and np.array_equal(self.pairing_rank, other.pairing_rank)
+            and all(np.array_equal(self.instrument(name), other.instrument(name)) for name in INSTRUMENT_COLUMNS)
         )
 
+    def instrument(self, column: str) -> np.ndarray:
+        return self.instruments[column] if column in self.instruments else np.full(len(self.element), "")
+
     @cached_property
-    def accuracy_rank(self) -> Ints:
-        """Among magnitudes or angles of one type on one element and phase: 0 for the most accurate. Equals share a
-        rank, and all are 0 in a plan without angles, where nothing is paired."""
+    def pairing_rank(self) -> Ints:
+        """Among the magnitudes or angles of one type on one element and phase: 0 for the most accurate. Between equals
+        the value decides, since the order of the rows must not. All are 0 in a plan without angles."""
         rank = np.zeros(len(self.element), np.int64)
-        if self.stated_std_dev is None or not np.isin(self.measurement_type, ("va", "ia")).any():
+        if not np.isin(self.measurement_type, ANGLE_TYPES).any():
             return rank
-        polar = np.isin(self.measurement_type, ("v", "va", "i", "ia"))
-        place = [column[polar] for column in (self.measurement_type, self.element_type, self.element, self.phase)]
-        by_place = pd.Series(self.stated_std_dev[polar]).fillna(np.inf).groupby(place)
-        rank[polar] = by_place.rank(method="dense") - 1
+        order = np.lexsort((self.stated_value, self.stated_std_dev))
+        order = order[np.isin(self.measurement_type[order], ("v", "i", *ANGLE_TYPES))]
+        place = [column[order] for column in (self.measurement_type, self.element_type, self.element, self.side)]
+        rank[order] = pd.Series(order).groupby([*place, self.phase[order]]).cumcount()
         return rank
 
     def describe(self, position: int) -> str:
@@ -106,6 +115,9 @@ class Measurements:
         Three more types take complex values: `v_phasor` (pu), `i_phasor` (kA) and `s` (MVA). Their `std_dev` is that
         of the error along the value; an optional column `std_dev_across`, in the same unit, gives that across it.
 
+        The type `phi` is the angle in degrees by which a current lags its own bus's voltage. The optional columns
+        `device`, `vt` and `ct` name what each reading comes through, for diagnoses.
+
         For a three-phase network a column `phase` holds a, b or c, and powers are those of that phase. OpenDSS's
         elements go by name.
 
@@ -121,6 +133,7 @@ class Measurements:
         if not table.index.is_unique:
             raise InvalidInput(f"the measurement table repeats index {some(table.index[table.index.duplicated()])}")
         phase = _words(table.phase) if "phase" in table else np.full(len(table), "")
+        std_dev, values = _numbers(table, "std_dev", float), _numbers(table, "value", complex)
         plan = Plan(
             index=table.index.copy(),
             measurement_type=_words(table.measurement_type),
@@ -130,7 +143,9 @@ class Measurements:
             phase=phase,
             include_shunts=bool(table.attrs.get(SHUNTS_MARK) if include_shunts is None else include_shunts),
             zero_injection=_zero_injection_buses(zero_injection),
-            stated_std_dev=(std_dev := _numbers(table, "std_dev", float)),
+            stated_std_dev=std_dev,
+            stated_value=values.real.copy(),
+            instruments={name: _names(table[name]) for name in INSTRUMENT_COLUMNS if name in table},
         )
         plan.refuse(~np.isin(plan.measurement_type, MEASUREMENT_TYPES), f"the types are {some(MEASUREMENT_TYPES)}")
         plan.refuse(~np.isin(plan.element_type, ELEMENT_TYPES), f"the element types are {some(ELEMENT_TYPES, 30)}")
@@ -140,9 +155,7 @@ class Measurements:
 
         across = _numbers(table, "std_dev_across", float) if "std_dev_across" in table else std_dev
         blank = cls(plan, np.zeros(0), std_dev, std_dev)
-        return blank.with_values(
-            _numbers(table, "value", complex), std_dev, np.where(np.isnan(across), std_dev, across)
-        )
+        return blank.with_values(values, std_dev, np.where(np.isnan(across), std_dev, across))
 
     def with_values(
         self, values: ArrayLike, std_dev: ArrayLike | None = None, std_dev_across: ArrayLike | None = None
@@ -181,6 +194,7 @@ class Measurements:
         }
         if plan.dtype is complex:
             columns["std_dev_across"] = self.std_dev_across
+        columns |= {name: column.astype(object) for name, column in plan.instruments.items()}
         table = pd.DataFrame(columns, index=plan.index, copy=True)
         table.attrs[SHUNTS_MARK] = plan.include_shunts
         return table
@@ -223,9 +237,13 @@ def unchecked_snapshot(plan: Plan, values: np.ndarray, along: Floats, across: Fl
 
 
 def _words(column: pd.Series) -> np.ndarray:
-    """Lower-case text, "" where empty. A bus index that pandas turned into 3.0 is "3" again."""
+    return _names(column, str.lower)
+
+
+def _names(column: pd.Series, case: Callable[[str], str] = str) -> np.ndarray:
+    """Text, "" where empty. A bus index that pandas turned into 3.0 is "3" again."""
     codes, distinct = pd.factorize(column)
-    return np.array([*(str(word).strip().lower().removesuffix(".0") for word in distinct), ""])[codes]
+    return np.array([*(case(str(word).strip()).removesuffix(".0") for word in distinct), ""])[codes]
 
 
 def _indices(table: pd.DataFrame) -> Ints:

@@ -1,5 +1,6 @@
 """The estimation methods. A new one is a subclass of `Method` in its own file, and a line here."""
 
+from estimators.methods.dc import Dc
 from estimators.methods.decoupled import Decoupled
 from estimators.methods.fusion import Fusion
 from estimators.methods.hachtel import Hachtel
@@ -17,4 +18,5 @@ METHODS: dict[str, type[Method]] = {
     "decoupled": Decoupled,
     "fusion": Fusion,
     "lav": LeastAbsoluteValue,
+    "dc": Dc,
 }

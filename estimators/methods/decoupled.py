@@ -1,12 +1,14 @@
 """Hachtel's method split into the P-theta and Q-V subproblems, with constant matrices, in complex per-unit."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from estimators.arrays import Bools, Complexes, Floats
+from estimators.errors import NotConverged
 from estimators.measurements import Measurements
 from estimators.methods.base_angles import BaseAngle, Zones
 from estimators.methods.hachtel import Hachtel, HachtelOptions
@@ -15,6 +17,7 @@ from estimators.methods.subproblems import DecoupledSubproblems
 from estimators.model import rows as code
 from estimators.model.channels import AT_SHUNT
 from estimators.model.coverage import Coverage
+from estimators.model.limits import limits
 from estimators.model.problem import Point, Problem
 from estimators.model.readings import read
 from estimators.model.rows import Readings
@@ -54,7 +57,7 @@ class Decoupled(Method):
         # An assumption has the form of a reactance already, so it gets a zone of its own, which is never turned.
         self._row_zone = np.where(rows.origin == code.BALANCE, -1, self._zones.of_node[binding.row_node])
         self._null = rows.is_null
-        current = np.isin(rows.quantity, (code.CURRENT, code.CURRENT_MAGNITUDE, code.CURRENT_ANGLE)) & ~self._null
+        current = np.isin(rows.quantity, (code.CURRENT, *code.HALF_CURRENTS)) & ~self._null
         self._refused = current | (binding.terminal_kind[rows.terminal] == AT_SHUNT)
         self._power = ((rows.quantity == code.POWER) | self._null) & ~self._refused
 
@@ -102,8 +105,7 @@ class Decoupled(Method):
                 self._subproblems = None
             self._prepared_for = (coverage, readings.weight, angle)
         if self._subproblems is None:  # too ill-conditioned for constant factors; the coupled tableau can pivot
-            coupled = HachtelOptions(options.tolerance_pu, options.max_iterations)
-            return Hachtel(problem, coupled).solve(readings, coverage, start)
+            return self._coupled.solve(readings, coverage, start)
 
         state = problem.binding.flat_state() if start is None else start
         state = problem.aligned(state, readings, coverage, coverage.synchronised, True)
@@ -115,6 +117,27 @@ class Decoupled(Method):
         solution.by_node["base_angle_degree"] = np.degrees(angle)[self._zones.of_node]
         solution.details["half_steps"] = half_steps
         return solution
+
+    def refined(self, solution: Solution, false_alarm_rate: float) -> Solution:
+        """Where P and Q differ much in accuracy, decoupling alone can lift J over its limit. Coupled steps then finish
+        the work. If they fail the test too, the data is at fault, and the decoupled answer stands."""
+
+        def passes(state: Complexes) -> bool:
+            point = self.problem.point(solution.readings, solution.coverage, state)
+            freedom = int(np.count_nonzero(point.weight)) - point.unknowns
+            return point.objective <= limits(freedom, 0, false_alarm_rate)[0]
+
+        if solution.approximate_to_pu is None or passes(solution.state):
+            return solution
+        try:
+            state = self._coupled.solve(solution.readings, solution.coverage, solution.state).state
+        except NotConverged:
+            return solution
+        return replace(solution, state=state, approximate_to_pu=None) if passes(state) else solution
+
+    @cached_property
+    def _coupled(self) -> Hachtel:
+        return Hachtel(self.problem, HachtelOptions(self.options.tolerance_pu, self.options.max_iterations))
 
     @property
     def has_subproblems(self) -> bool:

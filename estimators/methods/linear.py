@@ -21,7 +21,9 @@ _MARGIN = 10.0  # on the share of a step that a factor was seen to leave
 
 
 def phasor_rows(rows: Rows) -> Bools:
-    return (rows.origin == code.METER) & (rows.form != code.SINGLE) & (rows.quantity != code.POWER)
+    local = rows.quantity == code.POWER_ANGLE
+    local |= np.roll(local, -1) & (rows.form == code.POLAR)
+    return (rows.origin == code.METER) & (rows.form != code.SINGLE) & (rows.quantity != code.POWER) & ~local
 
 
 class Linear(Method):

@@ -9,6 +9,8 @@ from typing import Any, ClassVar
 from estimators.arrays import Bools, Complexes, Floats
 from estimators.errors import InvalidInput
 from estimators.measurements import Measurements
+from estimators.measurements.table import Plan
+from estimators.model.binding import bind
 from estimators.model.coverage import Coverage
 from estimators.model.problem import Factored, Problem
 from estimators.model.readings import read
@@ -65,6 +67,7 @@ class Solution:
     # Set by a linear method, for the tests to use: its factor, at the point from which it took its last step.
     factored: Factored | None = None
     last_step: Complexes | None = None
+    rivals: list[Complexes] = field(default_factory=list)  # states that fit as well, with a current turned round
     by_row: dict[str, Floats] = field(default_factory=dict)  # further columns for the table of measurements
     by_node: dict[str, Any] = field(default_factory=dict)  # and for that of buses
     details: dict[str, Any] = field(default_factory=dict)
@@ -84,6 +87,10 @@ class Method(ABC):
         self.problem = problem
         self.options = options
 
+    @classmethod
+    def problem_of(cls, network: Network, plan: Plan, options: Options, pseudo: bool) -> Problem:
+        return Problem(bind(network, plan, options.tap_choice(network), pseudo))
+
     def readings(self, measurements: Measurements, dropped: Bools) -> Readings:
         """The snapshot, with zero weight on the rows that are `dropped` or that this method cannot use."""
         return read(self.problem.binding, measurements, dropped)
@@ -91,6 +98,10 @@ class Method(ABC):
     def observing(self, readings: Readings) -> Readings:
         """The rows that must observe the grid by themselves."""
         return readings
+
+    def refined(self, solution: Solution, false_alarm_rate: float) -> Solution:
+        """A method that only comes near the least-squares state gets a second try where that would raise an alarm."""
+        return solution
 
     @abstractmethod
     def solve(self, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:

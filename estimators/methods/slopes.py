@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from estimators.arrays import Floats, Ints
-from estimators.model.binding import Binding, end_sums
+from estimators.model.binding import Binding
 from estimators.model.channels import AT_ASSUMPTION
 
 _LEAST_REACTANCE = 0.1  # as a share of |z|, so that 1/x stays finite on a resistive branch
@@ -61,5 +61,4 @@ def _coupled_xb_change(binding: Binding, row_angle: Floats) -> sparse.csr_array:
             for far, sign in ((here, 1), (there, -1)):
                 parts.append((sign * change.ravel(), here.repeat(len(far)), np.tile(node[far], len(here))))
     data, end, column = (np.concatenate(part) for part in zip(*parts, strict=True))
-    composition = end_sums(network, binding.terminal_kind, binding.terminal_place, binding.terminal_sign)
-    return composition @ sparse.csr_array((data, (end, column)), shape=ends.rows.shape)
+    return binding.terminal_ends @ sparse.csr_array((data, (end, column)), shape=ends.rows.shape)

@@ -7,7 +7,9 @@ from estimators.arrays import Complexes, Floats, Indices, inlined, kernel
 from estimators.model.rows import (
     CURRENT,
     CURRENT_MAGNITUDE,
+    LOCAL_CURRENT,
     POWER,
+    POWER_ANGLE,
     VOLTAGE,
     VOLTAGE_ANGLE,
     VOLTAGE_MAGNITUDE,
@@ -55,7 +57,7 @@ def _row(kind: int, c: complex, value: float, voltage: complex, current: complex
     """The residual, and the slopes by V and by I.
 
     For h = Re(c V conj(I)), dh = Re(c conj(I) dV + conj(c V) dI). For w = V or I, d|w| = Re(conj(w) dw) / |w| and
-    d angle(w) = Re(-j dw / w).
+    d angle(w) = Re(-j dw / w). A local current is the first of these over |V|.
     """
     if kind == POWER:
         a = c * current.conjugate()
@@ -64,6 +66,17 @@ def _row(kind: int, c: complex, value: float, voltage: complex, current: complex
         return value - (c * voltage).real, c, 0j
     if kind == CURRENT:
         return value - (c * current).real, 0j, c
+    if kind == LOCAL_CURRENT:
+        inverse = 1.0 / np.sqrt(voltage.real * voltage.real + voltage.imag * voltage.imag)
+        a = c * current.conjugate() * inverse
+        h = (a * voltage).real
+        return value - h, a - h * inverse * inverse * voltage.conjugate(), (c * voltage).conjugate() * inverse
+    if kind == POWER_ANGLE:
+        power = voltage * current.conjugate()
+        square = power.real * power.real + power.imag * power.imag
+        a = -1j * power.conjugate() * (1.0 / square if square >= _NO_DIRECTION else 0.0)
+        error = (value - np.arctan2(power.imag, power.real) + np.pi) % (2 * np.pi) - np.pi
+        return error, a * current.conjugate(), (a * voltage).conjugate()
     of_voltage = kind in (VOLTAGE_MAGNITUDE, VOLTAGE_ANGLE)
     w = voltage if of_voltage else current
     square = w.real * w.real + w.imag * w.imag

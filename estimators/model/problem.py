@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from estimators.model.binding import Binding
 from estimators.model.coverage import Coverage
 from estimators.model.gain import Gain
 from estimators.model.rows import CURRENT, CURRENT_ANGLE, VOLTAGE_ANGLE, Codes, Linearisation, Readings, Terminals
+from estimators.model.taps import end_currents
 from estimators.sparse.ldl import Factor, SingularPivot
 
 # Weight capping tries these in turn, as the smallest voltage difference that one row may claim to resolve.
@@ -38,6 +39,15 @@ class Point(NamedTuple):
         return kernels.product(self.terminals, self.at, step)
 
     @property
+    def objective(self) -> float:
+        """J."""
+        return float(self.weight @ self.at.residual**2)
+
+    @property
+    def unknowns(self) -> int:
+        return 2 * (len(self.state) - len(self.coverage.unobservable)) - len(self.held)
+
+    @property
     def held(self) -> Ints:
         return (
             self.coverage.unsynchronised
@@ -57,6 +67,8 @@ class Factored(NamedTuple):
 class Problem:
     binding: Binding
 
+    has_reactive_power: ClassVar[bool] = True
+
     @cached_property
     def gain(self) -> Gain:
         return Gain(self.binding.terminals, self.binding.states)
@@ -69,6 +81,15 @@ class Problem:
         if opening:
             return Point(state, terminals, at, readings.weight * coverage.opening, coverage, coverage.by_voltage)
         return Point(state, terminals, at, readings.weight, coverage, coverage.synchronised)
+
+    def terminal_currents(self, point: Point) -> Complexes:
+        terminals = point.terminals
+        terms = terminals.admittance * np.where(terminals.column < terminals.nodes, point.state[terminals.column], 0)
+        return np.add.reduceat(terms, terminals.entry_start[:-1].astype(int))
+
+    def end_currents(self, state: Complexes) -> Complexes:
+        binding = self.binding
+        return end_currents(binding.network, binding.taps.choice if binding.taps else None, state)
 
     def factor(self, point: Point, diagonal: Floats | None = None) -> tuple[Factor, Floats]:
         """Factor the gain plus any `diagonal` blocks. Also returns the weight that holds each reference's angle.

@@ -7,9 +7,11 @@ from estimators.measurements import Measurements
 from estimators.model.binding import Binding
 from estimators.model.rows import (
     COMPLEX,
+    LOCAL_CURRENT,
     METER,
     POLAR,
     POWER,
+    POWER_ANGLE,
     SECOND,
     VOLTAGE_ANGLE,
     VOLTAGE_MAGNITUDE,
@@ -27,7 +29,7 @@ def read(binding: Binding, measurements: Measurements, dropped: Bools, whole_pha
     """Weigh the rows not `dropped`. A magnitude or an angle counts alone, unless `whole_phasors` are required."""
     rows, values = binding.rows, measurements.values
     parts = (values.view(float), 2 if values.dtype == complex else 1)  # one compiled kernel serves both types
-    meters = (*parts, measurements.std_dev, measurements.std_dev_across, *rows.gather_parts)
+    meters = (*parts, measurements.std_dev, measurements.std_dev_across, *rows.mixing_parts)
     assumed = (rows.origin, rows.assumed_value, rows.assumed_sigma, binding.row_norm, binding.replaces)
     return Readings(*_read(*meters, rows.form, rows.quantity, rows.direction, *assumed, dropped, whole_phasors))
 
@@ -75,7 +77,7 @@ def _read(
             continue
         # Even a meter that goes unused speaks against a zero injection, if it reads something.
         if replaces[r] >= 0 and (not dropped[r] or (square > 9 * variance and plain_quantity[r] < VOLTAGE_ANGLE)):
-            replaced[replaces[r]] = replaced[replaces[r] + 1] = True
+            replaced[replaces[r] : replaces[r] + (2 if form[replaces[r]] == COMPLEX else 1)] = True
         if dropped[r]:
             continue
         value[r], weight[r] = real, 1.0 / variance
@@ -89,12 +91,13 @@ def _read(
                 if row_norm[r] > 0.0:
                     flow_weight, flows = flow_weight + weight[r + 1], flows + 1
         elif row_form == SECOND and weight[r - 1] > 0.0:
-            quantity[r - 1] = quantity[r] = quantity[r - 1] - VOLTAGE_MAGNITUDE
+            whole = LOCAL_CURRENT if quantity[r] == POWER_ANGLE else quantity[r - 1] - VOLTAGE_MAGNITUDE
+            quantity[r - 1] = quantity[r] = whole
             direction[r - 1] = complex(np.cos(real), -np.sin(real))
             value[r], direction[r] = 0.0, -1j * direction[r - 1]
             # The magnitude's own variance keeps the weight finite where a current is zero.
             weight[r] /= value[r - 1] ** 2 + 1.0 / weight[r - 1]
-        if row_norm[r] > 0.0 and (quantity[r] <= POWER or plain_quantity[r] < VOLTAGE_ANGLE):
+        if row_norm[r] > 0.0 and (quantity[r] <= LOCAL_CURRENT or plain_quantity[r] < VOLTAGE_ANGLE):
             flow_weight += weight[r] if plain_quantity[r] < VOLTAGE_ANGLE else weight[r - 1]
             flows += 1
 

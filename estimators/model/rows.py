@@ -12,13 +12,17 @@ from estimators.arrays import Bools, Complexes, Floats, Indices, Ints
 
 Codes = NDArray[np.int8]
 
-# What a row reads. The first three are Re(direction * quantity); P has direction 1 and Q has -j.
-VOLTAGE, CURRENT, POWER, VOLTAGE_MAGNITUDE, CURRENT_MAGNITUDE, VOLTAGE_ANGLE, CURRENT_ANGLE = range(7)
+# What a row reads. The first four are Re(direction * quantity); P has direction 1 and Q has -j. The local current is
+# S / |V|: it has the current's magnitude, and the power's angle, by which the current lags its own bus's voltage.
+VOLTAGE, CURRENT, POWER, LOCAL_CURRENT = range(4)
+VOLTAGE_MAGNITUDE, CURRENT_MAGNITUDE, VOLTAGE_ANGLE, CURRENT_ANGLE, POWER_ANGLE = range(4, 9)
+# Without its other half, such a row leaves the current's direction or size open, and means nothing at a flat start.
+HALF_CURRENTS = (CURRENT_MAGNITUDE, CURRENT_ANGLE, POWER_ANGLE)
 # How a row gets its value: alone, as the first of two from one complex value, as a magnitude with its angle in the
 # next row, or as the second row of either.
 SINGLE, COMPLEX, POLAR, SECOND = range(4)
 # Where a row comes from. All but the first are assumptions, with a value of their own.
-METER, ZERO_INJECTION, PSEUDO, TAP, BALANCE = range(5)
+METER, ZERO_INJECTION, PSEUDO, TAP, BALANCE, NOMINAL = range(6)
 
 
 class Terminals(NamedTuple):
@@ -43,6 +47,8 @@ class Rows:
     origin: Codes
     reactive: Bools  # informs the problem of Q and magnitudes, rather than that of P and angles
     gather: sparse.csr_array  # (rows, measurements): units and signs, and sums where meters share an injection
+    # `gather` has each measurement in one sum. This also has those that a sum borrows from another in its substation.
+    mixing: sparse.csr_array
     assumed_value: Floats
     assumed_sigma: Floats
 
@@ -55,8 +61,8 @@ class Rows:
         return np.diff(self.gather.indptr) * (np.roll(self.form, 1) != COMPLEX) * 1.0
 
     @cached_property
-    def gather_parts(self) -> tuple[Indices, Indices, Floats]:
-        return self.gather.indptr.astype(np.uint32), self.gather.indices.astype(np.uint32), self.gather.data
+    def mixing_parts(self) -> tuple[Indices, Indices, Floats]:
+        return self.mixing.indptr.astype(np.uint32), self.mixing.indices.astype(np.uint32), self.mixing.data
 
     @cached_property
     def is_null(self) -> Bools:
@@ -72,12 +78,16 @@ class Rows:
         """The rows that some measurements enter."""
         chosen, fed = np.zeros(self.gather.shape[1], bool), np.zeros(len(self), bool)
         chosen[measurements] = True
-        fed[self._entry_row[chosen[self.gather.indices]]] = True
+        fed[self._entry_row[chosen[self.mixing.indices]]] = True
         return fed
 
     @cached_property
     def _entry_row(self) -> Ints:
-        return np.repeat(np.arange(len(self)), np.diff(self.gather.indptr))
+        return np.repeat(np.arange(len(self)), np.diff(self.mixing.indptr))
+
+    @property
+    def borrows(self) -> bool:
+        return self.mixing is not self.gather
 
     def unit(self, row: int) -> list[int]:
         """The rows that stand or fall with this one: both rows of a complex value."""

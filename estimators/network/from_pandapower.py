@@ -15,17 +15,17 @@ from estimators.network.from_sequences import sequence_grid
 from estimators.network.model import BRANCH_SIDES, IMPEDANCE_COLUMNS, BranchEnds, Graph, NodalModel
 from estimators.network.opendss.feeder import is_feeder
 from estimators.network.opendss.primitives import feeder_grid
-from estimators.network.pandapower_case import Case, private_copy, read_case
+from estimators.network.pandapower_case import Case, private_copy, read_case, without_losses
 from estimators.network.phases import build_phase_network
 
 
-def build_network(net: Any, three_phase: bool) -> NodalModel:
+def build_network(net: Any, three_phase: bool, lossless: bool = False) -> NodalModel:
     _validate(net)
     if is_feeder(net):
         return build_phase_network(feeder_grid(net))
     if three_phase:
         return build_phase_network(sequence_grid(net))
-    case = read_case(net)
+    case = without_losses(read_case(net)) if lossless else read_case(net)
     bus_live = net.bus.in_service.to_numpy(bool) & case.live[case.bus_point]
     node_point = pd.unique(case.bus_point[bus_live])
     wired = np.union1d(case.first[case.closed], case.second[case.closed])

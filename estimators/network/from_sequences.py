@@ -7,7 +7,7 @@ import pandas as pd
 
 from estimators.errors import InvalidInput, some
 from estimators.network.model import BRANCH_SIDES, IMPEDANCE_COLUMNS, Phases
-from estimators.network.pandapower_case import Sequences, private_copy, read_sequences
+from estimators.network.pandapower_case import Case, Sequences, private_copy, read_sequences
 from estimators.network.phases import Branch, PhaseGrid, Source, delta_shares
 from estimators.network.sequence_data import (
     PHASES,
@@ -35,15 +35,16 @@ def sequence_grid(given: Any) -> PhaseGrid:
     complete_source_data(net)
     sequences, in_service = read_sequences(net, per_phase=True), net.bus.in_service.to_numpy(bool)
     point = np.where(in_service[:, None], 3 * sequences.case.bus_point[:, None] + np.arange(3), -1)
+    attachments = [_attachments(net, table, sequences.case) for table in _MODELLED if len(net[table])]
     return PhaseGrid(
         source=net,
         base_mva=float(net.sn_mva),
-        phases=Phases(net.bus.index.repeat(3), np.tile(list(PHASES), len(net.bus))),
+        phases=Phases(net.bus.index.repeat(3), np.tile(list(PHASES), len(net.bus)), floating_shunts=True),
         kv=net.bus.vn_kv.to_numpy(float).repeat(3),
         point=point.ravel(),
         branches=_branches(net, sequences),
         sources=_sources(net),
-        attachments=pd.concat([_attachments(net, table) for table in _MODELLED if len(net[table])], ignore_index=True),
+        attachments=pd.concat(attachments, ignore_index=True),
         impedance_columns={
             table: columns + _ZERO_SEQUENCE_COLUMNS[table] for table, columns in IMPEDANCE_COLUMNS.items()
         },
@@ -83,8 +84,7 @@ def _sources(net: Any) -> list[Source]:
     ]
 
 
-def _attachments(net: Any, table: str) -> pd.DataFrame:
-    """A shunt has no path to ground in this model, so it counts as an injection like the others."""
+def _attachments(net: Any, table: str, case: Case) -> pd.DataFrame:
     elements = net[table]
     if table.startswith("asymmetric"):
         active, reactive = (
@@ -97,9 +97,9 @@ def _attachments(net: Any, table: str) -> pd.DataFrame:
         )
         present = (power != 0) | (power == 0).all(axis=1, keepdims=True)
     else:
-        known = table in ("load", "sgen", "shunt")
+        known = table in ("load", "sgen")
         total = elements.p_mw + 1j * elements.q_mvar if known else pd.Series(complex(np.nan, np.nan), elements.index)
-        power = np.repeat((total * elements.get("step", 1.0)).to_numpy(complex)[:, None] / 3, 3, axis=1)
+        power = np.repeat(total.to_numpy(complex)[:, None] / 3, 3, axis=1)
         present = np.ones(power.shape, bool)
     sign = -1 if table.endswith("sgen") else 1
     element, phase = np.nonzero(present)
@@ -109,4 +109,6 @@ def _attachments(net: Any, table: str) -> pd.DataFrame:
         "in_service": elements.in_service.to_numpy(bool)[element],
         "power": (power * np.asarray(elements.get("scaling", 1.0), float).reshape(-1, 1))[present] * sign / net.sn_mva,
     }
-    return pd.DataFrame(columns).assign(element_type=table, admittance=0j)
+    if table == "shunt":  # each phase has a third of its power
+        columns |= {"admittance": case.element_shunt[table][element] / 3, "power": 0j}
+    return pd.DataFrame({"admittance": 0j, **columns, "element_type": table})

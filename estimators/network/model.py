@@ -17,7 +17,7 @@ BRANCH_SIDES = {
     "trafo": {"hv": "hv_bus", "lv": "lv_bus"},
     "trafo3w": {"hv": "hv_bus", "mv": "mv_bus", "lv": "lv_bus"},
     "impedance": {"from": "from_bus", "to": "to_bus"},
-    "switch": {"from": "bus", "to": "element"},  # only bus-bus switches that have an impedance
+    "switch": {"from": "bus", "to": "element"},  # a branch only if it joins two buses through an impedance
 }
 # The columns that are proportional to a branch's series impedance.
 IMPEDANCE_COLUMNS: dict[str, tuple[str, ...]] = {
@@ -40,6 +40,16 @@ class BranchEnds:
     bus: Ints  # position in the bus table
     edge: Ints  # the graph's edge behind this end; -1 where the end is open or dead
     rows: sparse.csr_array  # (ends, nodes): the current from the bus into the branch is rows @ voltage
+
+
+@dataclass(frozen=True, eq=False)
+class Couplers:
+    """The switches without impedance between two buses. In three phases each pole has an entry."""
+
+    element: np.ndarray
+    first: Ints  # positions in the bus table
+    second: Ints
+    closed: Bools  # and live
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +107,7 @@ class Phases:
     phase: np.ndarray
     ungrounded: Bools = field(default_factory=lambda: np.zeros(0, bool))
     delta_sections: Sequence[Ints] = ()  # the buses of each part that a delta winding faces
+    floating_shunts: bool = False  # a shunt's star point is not grounded
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -160,6 +171,23 @@ class NodalModel:
     @cached_property
     def node_shunt(self) -> Complexes:
         return self.sum_by_node(self.bus_shunt)
+
+    @cached_property
+    def across_shunts(self) -> sparse.csr_array:
+        """(nodes, nodes): the voltage across a shunt at each node. A floating star takes up the zero sequence."""
+        across = sparse.eye_array(self.nodes, format="csr")
+        if self.phases is None or not self.phases.floating_shunts:
+            return across
+        stars = np.unique(self.bus_node[self.phases.complete[1]], axis=0)
+        stars = stars[(stars >= 0).all(axis=1)]
+        stars = stars[self.node_shunt[stars[:, 0]] != 0]
+        places = (stars.repeat(3, axis=1).ravel(), np.tile(stars, 3).ravel())
+        return across - sparse.csr_array((np.full(3 * stars.size, 1 / 3), places), shape=across.shape)
+
+    @cached_property
+    def shunt_rows(self) -> sparse.csr_array:
+        """(nodes, nodes): the current into each node's shunts."""
+        return sparse.csr_array(sparse.diags_array(self.node_shunt) @ self.across_shunts)
 
     @cached_property
     def bus_sources(self) -> Ints:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from estimators.arrays import Bools, Floats, Ints
 from estimators.errors import InvalidInput, some
-from estimators.network.model import Label, NodalModel
+from estimators.network.model import Couplers, Label, NodalModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,8 +45,46 @@ class Network(NodalModel):
         net = copy.copy(self.source)
         net[table] = net[table].copy()
         for column, value in cells.items():
+            if net[table][column].dtype.kind in "iu":
+                net[table][column] = net[table][column].astype(float)
             net[table].at[element, column] = value
         return self.rebuilt(net)
+
+    @cached_property
+    def lossless(self) -> "Network":
+        """The balanced grid as a DC power flow sees it."""
+        from estimators.network.from_pandapower import build_network
+
+        return replace(self, ends=build_network(self.source, three_phase=False, lossless=True).ends)
+
+    @cached_property
+    def couplers(self) -> Couplers:
+        switches = self.source.switch
+        switches = switches[(switches.et == "b") & ~switches.index.isin(self.branches_of("switch"))]
+        buses = pd.DataFrame({"bus": self.whole_bus, "phase": self.bus_phase}).reset_index(names="position")
+        poles = switches[["bus", "element", "closed"]].reset_index(names="switch")
+        if len(poles):
+            far = buses.rename(columns={"bus": "element", "position": "far"})
+            poles = poles.merge(buses, on="bus").merge(far, on=["element", "phase"])
+        first, second = (np.array(poles.get(column, []), np.int64) for column in ("position", "far"))
+        fused = (self.bus_node[first] >= 0) & (self.bus_node[first] == self.bus_node[second])
+        return Couplers(poles.switch.to_numpy(), first, second, poles.closed.to_numpy(bool) & fused)
+
+    @cached_property
+    def end_branch(self) -> np.ndarray:
+        """By branch end: its branch's table and index, as a tuple."""
+        return self.ends.index.droplevel("side").to_numpy()
+
+    @cached_property
+    def branch_ends(self) -> dict[tuple[str, Label], Ints]:
+        found: dict[tuple[str, Label], list[int]] = {}
+        for end, branch in enumerate(self.end_branch):
+            found.setdefault(branch, []).append(end)
+        return {branch: np.array(ends) for branch, ends in found.items()}
+
+    def branches_of(self, table: str) -> pd.Index:
+        index = self.ends.index
+        return index.get_level_values("element")[index.get_level_values("element_type") == table].unique()
 
     @cached_property
     def node_bus(self) -> Ints:

@@ -7,7 +7,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from pandapower.build_branch import _build_branch_ppc
 from pandapower.build_bus import _calc_shunts_and_add_on_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pd2ppc_zero import _build_branch_ppc_zero
-from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, SHIFT, T_BUS
+from pandapower.pypower.idx_brch import BR_STATUS, BR_X, F_BUS, SHIFT, T_BUS, TAP
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE, REF, VA
 from pandapower.pypower.idx_bus_sc import C_MAX
 from pandapower.pypower.makeYbus import branch_vectors
@@ -42,6 +42,7 @@ class Case:
     closed: Bools
     shift: Floats  # radians by which the second point lags the first at no load
     admittance: Complexes  # (branches, 2, 2)
+    dc_reactance: Floats  # as a DC power flow has it: the series reactance times the ratio
     branches: dict[str, tuple[pd.Index, int]]  # each table's elements, and its first branch
     element_shunt: dict[str, Complexes]
 
@@ -67,6 +68,16 @@ def _modelling() -> Iterator[None]:
 
 def read_case(net: Any) -> Case:
     return _read(private_copy(net))[0]
+
+
+def without_losses(case: Case) -> Case:
+    """Each branch as its reactance and phase shift alone."""
+    if names := _branch_names(case.closed & (case.dc_reactance == 0), case.branches):
+        raise InvalidInput(f"the DC model needs a reactance in every branch, and {some(names)} has none")
+    series = np.divide(-1j, case.dc_reactance, out=np.zeros(len(case.closed), complex), where=case.closed)
+    turn = np.exp(1j * case.shift)
+    admittance = np.array([[series, -series * turn], [-series * turn.conj(), series]]).transpose(2, 0, 1)
+    return replace(case, admittance=admittance, shunt=np.zeros_like(case.shunt))
 
 
 def read_sequences(net: Any, per_phase: bool) -> Sequences:
@@ -128,6 +139,7 @@ def _read(work: Any) -> tuple[Case, dict[str, Any]]:
         closed=closed,
         shift=np.radians(branch[:, SHIFT]),
         admittance=_two_ports(branch, closed),
+        dc_reactance=branch[:, BR_X] * np.where(branch[:, TAP] == 0, 1, branch[:, TAP]),
         branches=branches,
         element_shunt=element_shunt,
     )
@@ -186,12 +198,16 @@ def _element_shunt(work: Any, table: str) -> Complexes:
 def _refuse_impossible_branches(branch: Floats, closed: Bools, branches: dict[str, tuple[pd.Index, int]]) -> None:
     resistance, reactance, charging = branch[:, 2], branch[:, 3], branch[:, 4]
     impossible = closed & (~np.isfinite(resistance + reactance + charging) | ((resistance == 0) & (reactance == 0)))
-    names = []
-    for table, (index, start) in branches.items():
-        windings = 3 if table == "trafo3w" else 1
-        broken = impossible[start : start + windings * len(index)].reshape(windings, -1).any(axis=0)
-        names += [f"{table} {element}" for element in index[broken]]
-    if names:
+    if names := _branch_names(impossible, branches):
         raise InvalidInput(
             f"the impedance of {some(names)} is zero or missing. Give it one, or use a closed bus-bus switch instead"
         )
+
+
+def _branch_names(chosen: Bools, branches: dict[str, tuple[pd.Index, int]]) -> list[str]:
+    names = []
+    for table, (index, start) in branches.items():
+        windings = 3 if table == "trafo3w" else 1
+        among = chosen[start : start + windings * len(index)].reshape(windings, -1).any(axis=0)
+        names += [f"{table} {element}" for element in index[among]]
+    return names

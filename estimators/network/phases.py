@@ -94,6 +94,7 @@ def build_phase_network(grid: PhaseGrid) -> NodalModel:
     in_service = attachments.in_service.to_numpy(bool) & (bus_node[attachments.bus] >= 0)
     power, voltage = np.zeros(len(bus_node), complex), np.full(len(bus_node), np.nan)
     injects = in_service & (attachments.admittance == 0).to_numpy()
+    injects &= ~((attachments.element_type == "shunt").to_numpy() & grid.phases.floating_shunts)  # even at step 0
     np.add.at(power, attachments.bus[injects], attachments.power[injects])
     for source in grid.sources:
         voltage[source.buses] = abs(source.voltage)
@@ -285,10 +286,7 @@ def _assumptions(
     scheduled = abs(np.nan_to_num(grid.attachments.power.to_numpy(complex)))
     for source in grid.sources:
         terminals, turn = network.bus_node[source.buses], source.voltage / source.voltage[0]
-        drawn = (
-            network.node_ends[terminals] @ network.ends.rows
-            + sparse.diags_array(network.node_shunt[terminals]) @ identity[terminals]
-        )
+        drawn = network.node_ends[terminals] @ network.ends.rows + network.shunt_rows[terminals]
         inner = identity[terminals] + sparse.csr_array(source.impedance) @ drawn
         # What the source feeds to loads at its own bus is not among the branch currents.
         unseen = (

@@ -9,6 +9,7 @@ from estimators.model.channels import AT_STATE
 from estimators.model.coverage import Coverage
 from estimators.model.rows import CURRENT, SECOND, SINGLE, VOLTAGE, Codes, Readings
 from estimators.observability.sites import Sites, informative
+from estimators.recent import Recent
 
 _REMEMBERED = 64  # sets of present rows; a small fleet loses the same frames again and again
 
@@ -21,17 +22,11 @@ class ObservabilityAnalyser:
         self.sites = Sites.of(binding.network.graph, binding.network.nodes)
         self.row_site = self.sites.of_rows(binding)
         self._pseudo = binding.rows.origin == code.PSEUDO
-        self._known: dict[bytes, Coverage] = {}
+        self._known = Recent[Coverage](_REMEMBERED)
 
     def coverage(self, readings: Readings) -> Coverage:
         key = np.packbits(readings.weight > 0).tobytes()
-        found = (
-            self._known.pop(key, None) or self._coverage_of_phasors(readings) or self._coverage_of_any_rows(readings)
-        )
-        self._known[key] = found
-        if len(self._known) > _REMEMBERED:
-            del self._known[next(iter(self._known))]
-        return found
+        return self._known.get(key, lambda: self._coverage_of_phasors(readings) or self._coverage_of_any_rows(readings))
 
     def _coverage_of_any_rows(self, readings: Readings) -> Coverage:
         network, rows = self.binding.network, self.binding.rows
@@ -66,7 +61,7 @@ class ObservabilityAnalyser:
         voltage_angle = (readings.quantity == code.VOLTAGE) | (readings.quantity == code.VOLTAGE_ANGLE)
         anchors = np.flatnonzero(usable & (row_island >= 0) & np.where(row_tied, voltage_angle, current_angle))
         synchronised = np.bincount(row_island[anchors], minlength=len(reference)) > 0
-        lone = (readings.quantity == code.CURRENT_MAGNITUDE) | (readings.quantity == code.CURRENT_ANGLE)
+        lone = np.isin(readings.quantity, code.HALF_CURRENTS)
         opening = usable & ~lone & (row_tied | ~current_angle)
         return Coverage(
             network,

@@ -10,7 +10,7 @@ import numpy as np
 from estimators.arrays import Bools, Ints
 from estimators.model.binding import Binding
 from estimators.model.channels import AT_ASSUMPTION, AT_END, AT_INJECTION, AT_STATE
-from estimators.model.rows import CURRENT_ANGLE, CURRENT_MAGNITUDE, Readings
+from estimators.model.rows import HALF_CURRENTS, Readings
 from estimators.network.model import Graph
 from estimators.observability import forest
 from estimators.observability.forest import SiteEdges
@@ -73,7 +73,7 @@ class Sites:
         return (chosen >= 0) & ~measured
 
     def of_rows(self, binding: Binding) -> Ints:
-        """Each row's site; -1 for a tap or a shunt, which the graph does not know."""
+        """Each row's site; -1 for a tap, a shunt or a sum of some flows, which the graph does not know."""
         kind, place = binding.terminal_kind, binding.terminal_place
         site = np.select(
             [(kind == AT_STATE) & (place < self.nodes), kind == AT_INJECTION],
@@ -88,5 +88,4 @@ class Sites:
 
 def informative(readings: Readings, row_site: Ints) -> Bools:
     """The rows that count. A current's magnitude alone does not: it leaves the flow's direction open."""
-    lone = (readings.quantity == CURRENT_MAGNITUDE) | (readings.quantity == CURRENT_ANGLE)
-    return (readings.weight > 0) & (row_site >= 0) & ~lone
+    return (readings.weight > 0) & (row_site >= 0) & ~np.isin(readings.quantity, HALF_CURRENTS)

@@ -119,7 +119,7 @@ class Subproblem:
     def _labels(self, positions: Ints) -> list[Hashable]:
         """A current's magnitude and angle count only together, so they are listed together."""
         rows, listed = self._binding.rows, self._rows[positions]
-        polar_parts = listed[np.isin(rows.quantity[listed], (code.CURRENT_MAGNITUDE, code.CURRENT_ANGLE))]
+        polar_parts = listed[np.isin(rows.quantity[listed], code.HALF_CURRENTS)]
         others = polar_parts + np.where(rows.form[polar_parts] == code.POLAR, 1, -1)
         return self._binding.plan.index[rows.sources(np.append(listed, others))].tolist()
 

@@ -8,9 +8,11 @@ import pandas as pd
 
 from estimators.bad_data.findings import Diagnosis, Findings
 from estimators.bad_data.residuals import Residuals
-from estimators.causes.instruments import device_name, from_pmu
+from estimators.causes.devices import Devices
+from estimators.causes.hypothesis import NO_MEASUREMENTS
 from estimators.model import rows as code
 from estimators.prepared_snapshot import PreparedSnapshot
+from estimators.results.premises import live_voltmeters
 
 _COLUMNS = ["cause", "element", "device", "size", "unit", "score", "alternative"]
 
@@ -26,12 +28,15 @@ class Identification:
 def all_diagnoses(snapshot: PreparedSnapshot, findings: Findings, residuals: Residuals) -> list[Diagnosis]:
     """The causes that were found, and then each rejected row as a fault of its own."""
     binding, found = snapshot.problem.binding, list(findings.causes)
+    rows, network = binding.rows, binding.network
+    found += _live_voltages(snapshot)
     if not findings.bad or "false_data" in findings.cross_check:
         return found
-    rows, network, is_pmu = binding.rows, binding.network, from_pmu(binding)
     misfit = snapshot.misfit(findings.solution)
     for row, score in findings.bad.items():
         parts = rows.sources([row])
+        if row in findings.absorbed:
+            continue
         if rows.origin[row] == code.ZERO_INJECTION:
             node = binding.row_node[row]
             size = (
@@ -52,11 +57,22 @@ def all_diagnoses(snapshot: PreparedSnapshot, findings: Findings, residuals: Res
             )
         else:
             size = misfit[row] if len(rows.unit(row)) == 1 else np.linalg.norm(misfit[rows.unit(row)])
-            device = device_name(binding, parts[0], is_pmu[parts[0]])
+            device = Devices.of(binding).device_name(parts[0])
             found.append(
                 Diagnosis("gross_error", str(binding.plan.index[parts[0]]), device, float(size), "sigmas", score, parts)
             )
     return found
+
+
+def _live_voltages(snapshot: PreparedSnapshot) -> list[Diagnosis]:
+    """The readings are taken to be right, so they count as no one's bad measurements."""
+    binding, given, found = snapshot.problem.binding, snapshot.measurements, {}
+    for meter in live_voltmeters(snapshot).tolist():
+        element, size = f"bus/{binding.network.bus_index[binding.channels.bus[meter]]}", float(abs(given.values[meter]))
+        found[element] = Diagnosis(
+            "live_voltage", element, "", size, "pu", size / given.std_dev[meter], NO_MEASUREMENTS
+        )
+    return list(found.values())
 
 
 def diagnosis_table(diagnoses: list[Diagnosis], index: pd.Index) -> pd.DataFrame:

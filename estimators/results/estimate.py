@@ -8,6 +8,7 @@ import pandas as pd
 from estimators.arrays import Complexes
 from estimators.bad_data.findings import Findings
 from estimators.bad_data.residuals import Detection
+from estimators.causes.frozen import History
 from estimators.measurements import Measurements
 from estimators.model.rows import ZERO_INJECTION
 from estimators.model.tableau import Tableau, condition_number
@@ -20,8 +21,10 @@ from estimators.results.workings import Workings
 class Estimate:
     """The state found from one snapshot. Everything but `voltage` is worked out on first use."""
 
-    def __init__(self, snapshot: PreparedSnapshot, findings: Findings, given: Measurements) -> None:
-        self._workings = Workings(snapshot, findings, given)
+    def __init__(
+        self, snapshot: PreparedSnapshot, findings: Findings, given: Measurements, history: History | None = None
+    ) -> None:
+        self._workings = Workings(snapshot, findings, given, history)
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -36,13 +39,14 @@ class Estimate:
     @cached_property
     def detection(self) -> Detection:
         """The statistics behind `consistent`: J and the largest normalised residual, each with its limit."""
-        return self._workings.residuals.detection(self._workings.snapshot.false_alarm_rate)
+        return self._workings.detection
 
     @property
     def consistent(self) -> bool:
-        """Did the measurements that remain in use pass the detection test?"""
+        """Did the measurements that remain in use pass the detection test, and did `diagnose` leave no doubt that
+        matters?"""
         self._warn_once()
-        return self.detection.passed
+        return self._workings.consistent
 
     @cached_property
     def buses(self) -> pd.DataFrame:
@@ -53,8 +57,9 @@ class Estimate:
 
     @cached_property
     def flows(self) -> pd.DataFrame:
-        """Power and current from the bus into each branch end, indexed by element_type, element and side."""
-        return grid_tables.flows(self._workings.snapshot, self._workings.solution)
+        """Power and current from the bus into each branch end and coupler, by element_type, element and side."""
+        workings = self._workings
+        return grid_tables.flows(workings.snapshot, workings.solution, self.voltage, lambda: workings.residuals)
 
     @cached_property
     def unbalance(self) -> pd.DataFrame:
@@ -116,7 +121,7 @@ class Estimate:
                 warnings.warn(note, stacklevel=3)
 
     def __repr__(self) -> str:
-        verdict = "consistent" if self.detection.passed else "inconsistent"
+        verdict = "consistent" if self._workings.consistent else "inconsistent"
         head = (
             f"Estimate({len(self.voltage)} buses, {self.iterations} iterations, {verdict}, "
             f"{len(self._workings.bad_positions)} bad)"

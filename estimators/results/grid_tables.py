@@ -1,34 +1,42 @@
 """Tables of the estimated grid, in pandapower's units and signs."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
-from estimators.arrays import Bools, Complexes, Floats
+from estimators.arrays import Complexes, Floats, Ints
 from estimators.bad_data.residuals import Residuals
 from estimators.methods.method import Solution
-from estimators.model import rows as code
-from estimators.model.taps import end_currents
 from estimators.network import Network
 from estimators.network.sequence_data import TO_SEQUENCES
 from estimators.observability.spread import pseudo_measured_nodes
 from estimators.prepared_snapshot import PreparedSnapshot
 from estimators.results.measurement_table import fitted_values
+from estimators.results.switch_flows import coupler_flows
 
 _WEAK_PU = 0.05  # a standard deviation as wide as the band that a voltage is kept in
 _UNKNOWN = complex(np.nan, np.nan)
 
 
-def voltage_columns(snapshot: PreparedSnapshot, residuals: Residuals, voltage: Complexes) -> dict[str, np.ndarray]:
+def voltage_columns(
+    snapshot: PreparedSnapshot, residuals: Residuals, voltage: Complexes, doubt: Complexes | None
+) -> dict[str, np.ndarray]:
     network, solution = snapshot.problem.binding.network, residuals.solution
     coverage, seen = solution.coverage, np.where(np.isnan(voltage), np.nan, 1.0)
     along, across = (network.at_buses(np.sqrt(variance)) * seen for variance in residuals.state_variance())
+    rivals = ((network.at_buses(state) - voltage) * np.exp(-1j * np.angle(voltage)) for state in solution.rivals)
+    widest = along, across
+    for apart in (*rivals, *([] if doubt is None else [doubt])):
+        widest = np.maximum(widest[0], np.hypot(along, apart.real)), np.maximum(widest[1], np.hypot(across, apart.imag))
+    along, across = widest
     observed = np.where(pseudo_measured_nodes(snapshot.analyser, solution.readings, coverage), "pseudo", "measured")
     status = network.at_buses(np.where(coverage.island < 0, "unobservable", observed), "dead").astype(object)
     status[(status == "measured") & (np.hypot(along, across) > _WEAK_PU)] = "weak"
     return {
         "vm_pu": abs(voltage),
         "va_degree": np.degrees(np.angle(voltage)),
-        "vm_std_pu": along,
+        "vm_std_pu": along if snapshot.problem.has_reactive_power else along * np.nan,
         "va_std_degree": np.degrees(across / abs(voltage)),
         "status": status,
     }
@@ -44,25 +52,56 @@ def buses(
     island = network.at_buses(coverage.island, -1)
     table = pd.DataFrame(columns, index=network.table_index)
     table.insert(2, "p_mw", power.real)
-    table.insert(3, "q_mvar", power.imag)
+    table.insert(3, "q_mvar", power.imag if snapshot.problem.has_reactive_power else np.nan)
     extra_columns = {name: network.at_buses(values) for name, values in solution.by_node.items()}
     extra_columns |= {"ungrounded": network.phases.ungrounded} if network.phases else {}
     return table.assign(island=island, reference_bus=reference.take(island, allow_fill=True), **extra_columns)
 
 
-def flows(snapshot: PreparedSnapshot, solution: Solution) -> pd.DataFrame:
+def flows(
+    snapshot: PreparedSnapshot, solution: Solution, voltage: Complexes, residuals: Callable[[], Residuals]
+) -> pd.DataFrame:
+    """The `residuals` are costly, and only couplers need them."""
     network = snapshot.problem.binding.network
-    ends = network.ends
-    current = _end_currents(snapshot, solution)
-    power = network.at_buses(solution.state, 0)[ends.bus] * current.conj() * network.base_mva
+    places, bus, current = network.end_places, network.ends.bus, _end_currents(snapshot, solution)
+    at_buses = network.at_buses(solution.state, 0)
+    power = at_buses[bus] * current.conj()
+    if len(network.couplers.first):
+        switch_places, switch_bus, switch_power = _couplers(snapshot, residuals(), voltage, power)
+        places, bus = pd.concat([places, switch_places]), np.append(bus, switch_bus)
+        power = np.append(power, switch_power)
+        current = np.append(current, (switch_power / np.where(at_buses == 0, 1, at_buses)[switch_bus]).conj())
     columns = {
-        "bus": network.whole_bus[ends.bus],
-        "p_mw": power.real,
-        "q_mvar": power.imag,
-        "i_ka": abs(current) * network.bus_base_ka[ends.bus],
+        "bus": network.whole_bus[bus],
+        "p_mw": power.real * network.base_mva,
+        "q_mvar": power.imag * network.base_mva,
+        "i_ka": abs(current) * network.bus_base_ka[bus],
         "ia_degree": np.degrees(np.angle(current)),
     }
-    return pd.DataFrame(columns, index=pd.MultiIndex.from_frame(network.end_places)).sort_index()
+    columns |= {} if snapshot.problem.has_reactive_power else dict.fromkeys(("q_mvar", "ia_degree"), np.nan)
+    return pd.DataFrame(columns, index=pd.MultiIndex.from_frame(places)).sort_index()
+
+
+def _couplers(
+    snapshot: PreparedSnapshot, residuals: Residuals, voltage: Complexes, end_power: Complexes
+) -> tuple[pd.DataFrame, Ints, Complexes]:
+    """The place, bus and power of each side of the couplers."""
+    binding = snapshot.problem.binding
+    network, couplers, at = binding.network, binding.network.couplers, binding.channels.at
+    leaving = _bus_power(snapshot, residuals, voltage)
+    leaving += _shunt_power(network, residuals.solution) * (not binding.plan.include_shunts)
+    np.add.at(leaving, network.ends.bus, end_power)
+    fitted, through = _fitted_powers(snapshot, residuals), np.empty(len(couplers.first), complex)
+    for part in (np.real, np.imag):
+        metered, meters = np.full(len(through), np.nan), np.flatnonzero((at.coupler >= 0) & ~np.isnan(part(fitted)))
+        from_first = np.where(at.bus[meters] == couplers.first[at.coupler[meters]], 1, -1)
+        metered[at.coupler[meters]] = part(fitted)[meters] * from_first
+        part(through)[:] = coupler_flows(network, part(leaving), metered)
+
+    bus, sides = np.append(couplers.first, couplers.second), np.repeat(["from", "to"], len(through))
+    places = pd.DataFrame({"element_type": "switch", "element": np.tile(couplers.element, 2), "side": sides})
+    places = places.assign(phase=network.bus_phase[bus]) if network.phases else places
+    return places, bus, np.append(through, -through)
 
 
 def unbalance_percent(network: Network, voltage: Complexes) -> tuple[Floats, Floats, Floats]:
@@ -98,7 +137,7 @@ def _end_currents(snapshot: PreparedSnapshot, solution: Solution) -> Complexes:
     """Unknown where a branch reaches out of its observable island; zero at an open end."""
     binding = snapshot.problem.binding
     network = binding.network
-    current = end_currents(network, binding.taps.choice if binding.taps else None, solution.state)
+    current = snapshot.problem.end_currents(solution.state)
     if not solution.coverage.complete:
         entries, island = network.ends.rows.tocoo(), solution.coverage.island
         near_island = island[network.bus_node[network.ends.bus[entries.row]]]
@@ -106,34 +145,50 @@ def _end_currents(snapshot: PreparedSnapshot, solution: Solution) -> Complexes:
     return current
 
 
+def _shunt_power(network: Network, solution: Solution) -> Complexes:
+    voltage = solution.state[: network.nodes]
+    return network.at_buses(voltage * (network.across_shunts @ voltage).conj(), 0) * network.bus_shunt.conj()
+
+
+def _fitted_powers(snapshot: PreparedSnapshot, residuals: Residuals) -> Complexes:
+    """By measurement, in pu: the P and Q that a meter in use reads at the estimate, with NaN for what it does not."""
+    rows, kind = snapshot.problem.binding.rows, snapshot.measurements.plan.measurement_type
+    in_use = abs(rows.mixing).T @ (residuals.solution.readings.weight > 0) > 0
+    fitted = fitted_values(snapshot, residuals) / snapshot.problem.binding.network.base_mva
+    power = np.where(in_use & np.isin(kind, ("p", "s")), fitted.real, np.nan).astype(complex)
+    power.imag = np.select([in_use & (kind == "q"), in_use & (kind == "s")], [fitted.real, fitted.imag], np.nan)
+    return power
+
+
 def _bus_power(snapshot: PreparedSnapshot, residuals: Residuals, voltage: Complexes) -> Complexes:
     """Consumption, with or without shunts as the measurements have it."""
     binding, solution = snapshot.problem.binding, residuals.solution
-    network, plan = binding.network, binding.plan
+    network, plan, at = binding.network, binding.plan, binding.channels.at
     node_voltage = solution.state[: network.nodes]
-    drawn = (
-        -node_voltage
-        * (network.node_ends @ _end_currents(snapshot, solution) + network.node_shunt * node_voltage).conj()
-    )
-    shunt = abs(voltage) ** 2 * network.bus_shunt.conj() * plan.include_shunts
+    leaving = network.node_ends @ _end_currents(snapshot, solution) + network.shunt_rows @ node_voltage
+    drawn = -node_voltage * leaving.conj()
+    shunt = np.where(np.isnan(voltage), _UNKNOWN, _shunt_power(network, solution) * plan.include_shunts)
     fused = np.bincount(network.bus_node + 1)[network.bus_node + 1] > 1
     if not (fused & (network.bus_node >= 0)).any():
         return network.at_buses(drawn, _UNKNOWN) + shunt
 
-    # No voltage tells how fused busbars share their power. Each has what its own meter says, or nothing if it is
+    # No voltage tells how fused busbars share their power. Each has what its own meters say, or nothing if it is
     # passive; one that is left over has the rest, and several that are left over stay unknown.
-    fitted = fitted_values(snapshot, residuals) / network.base_mva
-    in_use = binding.rows.sources(np.flatnonzero((solution.readings.weight > 0) & (binding.rows.origin == code.METER)))
-    metered: Bools = np.isin(np.arange(len(plan.element)), in_use) & (plan.element_type == "bus")
+    fitted, attachments = _fitted_powers(snapshot, residuals), network.attachments
     first_busbar = np.isin(np.arange(len(fused)), network.node_bus)
-    takes_rest = (network.bus_sources > 0) | (
-        first_busbar & (network.at_buses(network.sum_by_node(network.bus_sources)) == 0)
-    )
+    takes_rest = first_busbar & network.at_buses(network.passive, False)
     power = np.empty(len(fused), complex)
-    for name, part in (("p", np.real), ("q", np.imag)):
-        busbar_power = np.where(takes_rest, np.nan, 0.0)
-        meters = np.flatnonzero(metered & (plan.measurement_type == name))
-        busbar_power[binding.channels.bus[meters]] = fitted[meters].real - part(shunt)[binding.channels.bus[meters]]
+    for part in (np.real, np.imag):
+        metered = ~np.isnan(part(fitted))
+        of_attachment, meters = np.full(len(attachments.bus), np.nan), np.flatnonzero(metered & (at.attachment >= 0))
+        included = abs(voltage[at.bus[meters]]) ** 2 * attachments.admittance[at.attachment[meters]].conj()
+        of_attachment[at.attachment[meters]] = part(fitted)[meters] * attachments.sign[at.attachment[meters]] - part(
+            included
+        )
+        busbar_power = np.bincount(attachments.bus, np.where(attachments.injects, of_attachment, 0), len(fused))
+        busbar_power[takes_rest] = np.nan
+        meters = np.flatnonzero(metered & (plan.element_type == "bus"))
+        busbar_power[at.bus[meters]] = part(fitted)[meters] - part(shunt)[at.bus[meters]]
         unknown = np.isnan(busbar_power)
         rest = network.at_buses(part(drawn) - network.sum_by_node(np.nan_to_num(busbar_power)))
         alone = network.at_buses(network.sum_by_node(unknown.astype(int))) == 1

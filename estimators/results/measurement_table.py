@@ -8,6 +8,7 @@ from estimators.bad_data.findings import Findings
 from estimators.bad_data.residuals import Residuals
 from estimators.errors import some
 from estimators.measurements import Measurements
+from estimators.measurements.table import ANGLE_TYPES
 from estimators.model import rows as code
 from estimators.model.binding import Binding
 from estimators.prepared_snapshot import PreparedSnapshot
@@ -21,7 +22,7 @@ def measurements(
     status, reason = _statuses(snapshot, findings, row)
     fitted = fitted_values(snapshot, residuals)
     residual = given.values - fitted
-    angle = np.isin(plan.measurement_type, ("va", "ia"))
+    angle = np.isin(plan.measurement_type, ANGLE_TYPES)
     residual[angle] = (residual[angle].real + 180) % 360 - 180
 
     testable = (status == "used") & (_by_measurement(residuals.rank, row) > 0)
@@ -30,8 +31,11 @@ def measurements(
     for bad_row, value in findings.bad.items():
         score[row == bad_row] = value
     for cause in findings.causes:
+        aside = cause.also_set_aside
+        status[aside], reason[aside], score[aside] = "rejected", f"set aside: it ties with {cause.label}", np.nan
+    for cause in findings.causes:
         affected = cause.measurements
-        status[affected], reason[affected], score[affected] = "bad", f"{cause.cause} of {cause.element}", cause.score
+        status[affected], reason[affected], score[affected] = "bad", cause.label, cause.score
     in_use = snapshot.measurements.values if findings.values is None else findings.values
     redundancy = np.where(
         binding.rows.form == code.COMPLEX,
@@ -54,13 +58,17 @@ def measurements(
 def zero_injections(snapshot: PreparedSnapshot, findings: Findings, residuals: Residuals) -> pd.DataFrame:
     binding, solution = snapshot.problem.binding, findings.solution
     network, rows = binding.network, binding.rows
-    row = np.flatnonzero((rows.origin == code.ZERO_INJECTION) & (rows.form == code.COMPLEX))
+    row = np.flatnonzero((rows.origin == code.ZERO_INJECTION) & ~rows.reactive)
     row = row[
-        snapshot.method.readings(snapshot.measurements, snapshot.dropped(())).weight[row] > 0
+        snapshot.method.readings(snapshot.measurements, np.zeros(len(rows), bool)).weight[row] > 0
     ]  # the others are metered
     node, residual = binding.row_node[row], residuals.point.at.residual
-    power = -solution.state[node] * (residual[row] - 1j * residual[row + 1]) * network.base_mva
-    bad, used = np.isin(row, list(findings.bad)), solution.readings.weight[row] > 0
+    if snapshot.problem.has_reactive_power:
+        power = -solution.state[node] * (residual[row] - 1j * residual[row + 1]) * network.base_mva
+    else:
+        power = (-residual[row] * network.base_mva + complex(0, np.nan)).astype(complex)
+    bad = np.isin(row, list(findings.bad)) | np.isin(node, network.bus_node[list(snapshot.injecting)])
+    used = solution.readings.weight[row] > 0
     score = np.where(residuals.rank[row] > 0, residuals.score[row], np.nan)
     columns = {
         "status": np.select([bad, used], ["bad", "used"], "rejected").astype(object),
@@ -77,26 +85,27 @@ def fitted_values(snapshot: PreparedSnapshot, residuals: Residuals) -> np.ndarra
     """What each meter would read at the estimate, in its own unit; NaN where the estimate does not say."""
     given, binding = snapshot.measurements, snapshot.problem.binding
     rows, channels, point = binding.rows, binding.channels, residuals.point
-    terminals, state = point.terminals, point.state
-    terms = terminals.admittance * np.where(terminals.column < terminals.nodes, state[terminals.column], 0)
-    current = np.add.reduceat(terms, terminals.entry_start[:-1].astype(int))[rows.terminal]
-    voltage = state[binding.row_node]
+    current, voltage = snapshot.problem.terminal_currents(point)[rows.terminal], point.state[binding.row_node]
     power = voltage * current.conj() * np.where(rows.form == code.SINGLE, rows.direction, 1)
-    by_row = np.choose(
-        rows.quantity, [voltage, current, power, abs(voltage), abs(current), np.angle(voltage), np.angle(current)]
-    )
+    polar = [abs(voltage), abs(current), np.angle(voltage), np.angle(current), np.angle(power)]
+    by_row = np.choose(rows.quantity, [voltage, current, power, power, *polar])
     by_row = np.where((rows.quantity == code.POWER) & (rows.form == code.SINGLE), by_row.real, by_row)
+    if not snapshot.problem.has_reactive_power:
+        by_row[snapshot.refused()] = np.nan
     by_row[snapshot.analyser.row_labels(point.coverage.island) < 0] = np.nan
-    total = _by_measurement(by_row, _first_rows(binding))
+    row = _first_rows(binding)
+    fitted = _by_measurement(by_row, row) / channels.scale
 
-    # The parts of a sum share its residual in proportion to their variances.
-    leader, scale = channels.leader + 1, channels.scale
-    shared = (np.bincount(leader)[leader] > 1) & (leader > 0)
-    variance, measured = (given.std_dev * scale) ** 2, np.zeros(len(leader) + 1, complex)
-    np.add.at(measured, leader, given.values * scale)
-    variance[np.isinf(variance)] = np.nan  # an unused part leaves its sum without a value
-    share = variance / np.bincount(leader, variance)[leader]
-    fitted = np.where(shared, given.values - share * (measured[leader] - total) / scale, total / scale)
+    # The parts of a sum share its residual in proportion to their variances. A sum that is out of use moves only those
+    # that it does not borrow.
+    if len(summing := np.unique(row[list(channels.sums)])):
+        sums, in_use = rows.mixing[summing], point.weight[summing] > 0
+        variance = np.where(np.isinf(given.std_dev), np.nan, given.std_dev**2)
+        fitted_parts = given.values.astype(complex)
+        for chosen, parts in ((in_use, sums), (~in_use, rows.gather[summing])):
+            excess = (sums @ fitted_parts - by_row[summing])[chosen] / (parts[chosen].power(2) @ variance)
+            fitted_parts -= np.where(abs(parts[chosen]).sum(axis=0) > 0, variance * (parts[chosen].T @ excess), 0)
+        fitted = np.where(np.isin(row, summing), fitted_parts, fitted)
     return fitted if given.plan.dtype is complex else fitted.real.copy()
 
 
@@ -123,8 +132,9 @@ def _statuses(snapshot: PreparedSnapshot, findings: Findings, row: Ints) -> tupl
             missing,
             row < 0,
             used,
-            _by_measurement(abs(rows.gather) @ missing, row) > 0,
+            _by_measurement(abs(rows.mixing) @ missing, row) > 0,
             _by_measurement(snapshot.refused(), row) > 0,
+            _by_measurement(rows.fed_by(rows.sources(list(findings.bad))), row) > 0,
             _by_measurement(snapshot.analyser.row_labels(solution.coverage.island), row) < 0,
         ],
         [
@@ -134,6 +144,7 @@ def _statuses(snapshot: PreparedSnapshot, findings: Findings, row: Ints) -> tupl
             "",
             "another part of its bus's injection is missing",
             snapshot.method.refusal,
+            "it can only be used in a sum with a bad measurement",
             "it involves a bus outside its observable island",
         ],
         "the measurement that it is paired with is bad",
@@ -141,7 +152,8 @@ def _statuses(snapshot: PreparedSnapshot, findings: Findings, row: Ints) -> tupl
     status = np.where(used, "used", "rejected").astype(object)
     for bad_row, score in findings.bad.items():
         parts = np.flatnonzero(row == bad_row)
-        together = f"; measurements {some(index[parts])} are tested as one sum" if len(parts) > 1 else ""
+        summed = np.sort(rows.mixing[[bad_row]].indices) if rows.borrows else parts
+        together = f"; measurements {some(index[summed])} are tested as one sum" if len(summed) > 1 else ""
         status[parts], reason[parts] = "bad", f"normalised residual {score:.1f}{together}"
     for group in findings.ambiguous:
         members = rows.sources(group)

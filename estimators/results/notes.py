@@ -10,8 +10,8 @@ from estimators.arrays import Bools, Floats
 from estimators.bad_data.findings import Findings
 from estimators.bad_data.residuals import Residuals
 from estimators.errors import NotConverged, Unobservable, some
+from estimators.measurements.table import ANGLE_TYPES
 from estimators.model import rows as code
-from estimators.model.binding import Binding, bind
 from estimators.model.problem import Problem
 from estimators.observability.coverage import ObservabilityAnalyser
 from estimators.prepared_snapshot import PreparedSnapshot
@@ -20,6 +20,7 @@ from estimators.prepared_snapshot import PreparedSnapshot
 # strained, with a normalised residual above this size: a wrong unit does that, and one bad meter does not.
 _WIDESPREAD, _STRAINED = 0.25, 2.0
 _MOST_TRIES = 24
+_FAR_ABOVE_SCHEDULE = 5.0  # times all scheduled power together
 _VOLTAGE_UNIT_TOLERANCE = 0.15  # the mean of |log(V / nominal)| up to which voltages are taken to be in a unit
 _prepared = WeakKeyDictionary[Problem, tuple[Problem, ObservabilityAnalyser]]()
 
@@ -55,7 +56,7 @@ def explain(snapshot: PreparedSnapshot, findings: Findings, residuals: Residuals
 def other_reading(snapshot: PreparedSnapshot, strained: Bools) -> str:
     """The fewest changes of reading after which all measurements fit, or "" if there are none."""
     voltage_unit = _voltage_unit(snapshot)
-    choices = [[None, *options] for options in _doubts(snapshot.problem.binding, strained | bool(voltage_unit))]
+    choices = [[None, *options] for options in _doubts(snapshot, strained | bool(voltage_unit))]
     trials = sorted(([one for one in choice if one] for choice in itertools.product(*choices)), key=len)
     for changes in ([*voltage_unit, *trial] for trial in trials[:_MOST_TRIES]):
         if changes and _fits(snapshot, changes):
@@ -90,12 +91,13 @@ def _voltage_unit(snapshot: PreparedSnapshot) -> list[_Reading]:
     return []
 
 
-def _doubts(binding: Binding, strained: Bools) -> list[list[_Reading]]:
+def _doubts(snapshot: PreparedSnapshot, strained: Bools) -> list[list[_Reading]]:
     """Groups of readings that exclude each other."""
+    binding = snapshot.problem.binding
     plan, network = binding.plan, binding.network
     power, current, angle, voltage = (
         np.isin(plan.measurement_type, types)
-        for types in (("p", "q", "s"), ("i", "i_phasor"), ("va", "ia"), ("v", "v_phasor"))
+        for types in (("p", "q", "s"), ("i", "i_phasor"), ANGLE_TYPES, ("v", "v_phasor"))
     )
     injection = power & (plan.element_type == "bus")
     at_shunt = injection & (network.bus_shunt[binding.channels.bus] != 0)
@@ -130,20 +132,27 @@ def _doubts(binding: Binding, strained: Bools) -> list[list[_Reading]]:
             [
                 _Reading(f"powers are in {name}", "Give them in MW and Mvar.", np.where(power, mw, 1))
                 for name, mw in units.items()
+                if _could_be_scaled(snapshot, power, mw)
             ]
         )
     return doubts
 
 
-def _with_other_shunt_reading(problem: Problem) -> tuple[Problem, ObservabilityAnalyser]:
+def _could_be_scaled(snapshot: PreparedSnapshot, power: Bools, factor: float) -> bool:
+    """Any powers fit once they are made tiny. So they are taken for too large only against the grid's own loads."""
+    network = snapshot.problem.binding.network
+    scheduled_mva = abs(network.schedule.by_attachment).sum() * network.base_mva
+    largest = np.nanmax(abs(snapshot.measurements.values[power]), initial=0)
+    return factor > 1 or not scheduled_mva or largest > _FAR_ABOVE_SCHEDULE * scheduled_mva
+
+
+def _with_other_shunt_reading(snapshot: PreparedSnapshot) -> tuple[Problem, ObservabilityAnalyser]:
     """Preparing it costs as much as tens of estimates, and every snapshot with bad data can ask for it."""
+    problem, method = snapshot.problem, snapshot.method
     if problem not in _prepared:
         binding = problem.binding
-        plan, pseudo = (
-            replace(binding.plan, include_shunts=not binding.plan.include_shunts),
-            code.PSEUDO in binding.rows.origin,
-        )
-        other = Problem(bind(binding.network, plan, binding.taps.choice if binding.taps else None, pseudo))
+        plan = replace(binding.plan, include_shunts=not binding.plan.include_shunts)
+        other = method.problem_of(binding.network, plan, method.options, code.PSEUDO in binding.rows.origin)
         _prepared[problem] = other, ObservabilityAnalyser(other.binding)
     return _prepared[problem]
 
@@ -157,11 +166,12 @@ def _fits(snapshot: PreparedSnapshot, changes: list[_Reading]) -> bool:
     problem, analyser = snapshot.problem, snapshot.analyser
     if any(change.factor is None for change in changes):
         measurements = measurements.with_other_shunt_reading()
-        problem, analyser = _with_other_shunt_reading(problem)
+        problem, analyser = _with_other_shunt_reading(snapshot)
     method = type(snapshot.method)(problem, snapshot.method.options)
     other = replace(snapshot, problem=problem, method=method, analyser=analyser, measurements=measurements)
     try:
         residuals = Residuals(problem, other.solve((), None))
-        return not residuals.weights_capped and residuals.detection(snapshot.false_alarm_rate).passed
+        test = residuals.detection(snapshot.false_alarm_rate)
+        return not residuals.weights_capped and test.passed and test.degrees_of_freedom > 0
     except (NotConverged, Unobservable):
         return False

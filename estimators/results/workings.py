@@ -7,7 +7,8 @@ import numpy as np
 
 from estimators.arrays import Complexes, Ints
 from estimators.bad_data.findings import Diagnosis, Findings
-from estimators.bad_data.residuals import Residuals
+from estimators.bad_data.residuals import Detection, Residuals
+from estimators.causes.frozen import History
 from estimators.causes.hypothesis import NO_MEASUREMENTS
 from estimators.measurements import Measurements
 from estimators.model import rows as code
@@ -16,6 +17,7 @@ from estimators.observability.spread import pseudo_measured_nodes
 from estimators.prepared_snapshot import PreparedSnapshot
 from estimators.results import grid_tables
 from estimators.results.diagnoses import all_diagnoses
+from estimators.results.premises import live_voltmeters
 
 
 class Flag(NamedTuple):
@@ -28,9 +30,12 @@ class Flag(NamedTuple):
 
 
 class Workings:
-    def __init__(self, snapshot: PreparedSnapshot, findings: Findings, given: Measurements) -> None:
+    def __init__(
+        self, snapshot: PreparedSnapshot, findings: Findings, given: Measurements, history: History | None
+    ) -> None:
         """The snapshot's values and network are the `given` ones after any diagnosed fault was undone."""
         self.snapshot, self.findings, self.given = snapshot, findings, given
+        self.history = history  # only where the estimator diagnoses
         self.solution, self.network = findings.solution, snapshot.problem.binding.network
 
     @cached_property
@@ -43,11 +48,25 @@ class Workings:
 
     @cached_property
     def voltage_columns(self) -> dict[str, np.ndarray]:
-        return grid_tables.voltage_columns(self.snapshot, self.residuals, self.voltage)
+        return grid_tables.voltage_columns(self.snapshot, self.residuals, self.voltage, self.findings.doubt)
 
     @cached_property
     def residuals(self) -> Residuals:
         return self.findings.residuals or Residuals(self.snapshot.problem, self.solution)
+
+    @cached_property
+    def detection(self) -> Detection:
+        return self.residuals.detection(self.snapshot.false_alarm_rate)
+
+    @cached_property
+    def live_on_dead_buses(self) -> Ints:
+        return live_voltmeters(self.snapshot)
+
+    @property
+    def consistent(self) -> bool:
+        """A diagnosing estimator answers for the switches too."""
+        in_doubt = self.findings.in_doubt or (self.history is not None and len(self.live_on_dead_buses))
+        return self.detection.passed and not in_doubt
 
     @cached_property
     def diagnoses(self) -> list[Diagnosis]:
@@ -76,7 +95,8 @@ class Workings:
         rows, in_use = self.snapshot.problem.binding.rows, self.solution.readings.weight > 0
         if not self.findings.causes:
             return int(rows.meters @ in_use)
-        return len(np.setdiff1d(rows.gather[np.flatnonzero(in_use)].indices, self.corrected_positions))
+        unused = np.concatenate([self.corrected_positions, *(cause.also_set_aside for cause in self.findings.causes)])
+        return len(np.setdiff1d(rows.gather[np.flatnonzero(in_use)].indices, unused))
 
     def flags(self) -> list[Flag]:
         findings, binding, network = self.findings, self.snapshot.problem.binding, self.network
@@ -89,6 +109,7 @@ class Workings:
 
         return [
             *(Flag(cause.measurements, "bad", cause.score) for cause in findings.causes),
+            *(Flag(aside, "ambiguous") for cause in findings.causes if len(aside := cause.also_set_aside)),
             *(flag(row, "bad", score) for row, score in findings.bad.items()),
             *(flag(row, "ambiguous", None) for group in findings.ambiguous for row in group),
         ]

@@ -124,7 +124,7 @@ class FlowModel:
 
 
 def _admittance(network: Network) -> sparse.csr_array:
-    admittance = network.node_ends @ network.ends.rows + sparse.diags_array(network.node_shunt)
+    admittance = network.node_ends @ network.ends.rows + network.shunt_rows
     if network.assumptions:  # behind a delta nothing else holds the neutral, if loads are taken phase by phase
         sums = network.assumptions.rows
         admittance = admittance - 1j * np.median(abs(admittance.diagonal())) * (sums.conj().T @ sums)

@@ -95,10 +95,12 @@ class Output:
     def of_estimate(cls, estimate: Estimate, observed: Observed) -> "Output":
         workings, test = workings_of(estimate), estimate.detection
         findings, network, floating = workings.findings, workings.network, floating_islands(workings)
-        output = cls(network, estimate.voltage, floating, observed, test.passed, workings.used_count, NOTHING, NOTHING)
+        output = cls(
+            network, estimate.voltage, floating, observed, workings.consistent, workings.used_count, NOTHING, NOTHING
+        )
         output.statistics = {"iterations": estimate.iterations, **vars(test)}
         output.bus_columns, output.taps = lambda: workings.voltage_columns, lambda: estimate.taps
-        if not test.passed or findings.bad or findings.causes or findings.suspects:
+        if not test.passed or findings.bad or findings.causes or findings.suspects or len(workings.live_on_dead_buses):
             output.bad, output.suspects = workings.bad_positions, workings.suspect_positions
             output.flags, output.diagnoses = workings.flags(), workings.diagnoses
             output.statistics["re_estimations"] = findings.re_estimations

@@ -9,6 +9,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
 from estimators import Estimate, Estimator, InvalidInput, Measurements, Network, NotConverged, Unobservable
+from estimators.results.estimate import workings_of
 from harness.cli.exit_status import FAILED, PASSED
 from harness.cli.output import export_paths, export_tables, print_json
 from harness.files.cells import as_text
@@ -72,13 +73,13 @@ def estimate(
         head = {
             "estimated": True,
             "method": method,
-            "consistent": result.detection.passed,
+            "consistent": workings_of(result).consistent,
             "iterations": result.iterations,
         }
         print_json(head | vars(result.detection) | {"notes": result.notes} | tables)
     else:
         _say(result, tables)
-    return PASSED if result.detection.passed else FAILED
+    return PASSED if workings_of(result).consistent else FAILED
 
 
 def _option(written: str) -> tuple[str, Any]:
@@ -131,7 +132,7 @@ def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
     counts = ", ".join(f"{count} {status}" for status, count in measurements.status.value_counts().items())
     say(
         "\n",
-        ("Consistent", "bold green") if test.passed else ("Inconsistent", "bold red"),
+        ("Consistent", "bold green") if workings_of(result).consistent else ("Inconsistent", "bold red"),
         f": J = {test.objective:.4g} (limit {test.objective_limit:.4g}, {test.degrees_of_freedom} degrees of freedom), "
         f"largest normalised residual {test.largest_residual:.3g} (limit {test.residual_limit:.3g}). "
         f"Measurements: {counts}.",
@@ -155,7 +156,7 @@ def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
         )
     if len(noted) > _MOST_ROWS:
         say(f"and {len(noted) - _MOST_ROWS} more; --json lists all")
-    for found in result.diagnoses.query("cause != 'gross_error'").itertuples():
+    for found in result.diagnoses.query("cause != 'gross_error' or alternative != ''").itertuples():
         size = (
             f": really {'closed' if found.size else 'open'}"
             if found.unit == "closed"
@@ -166,5 +167,7 @@ def _say(result: Estimate, tables: dict[str, pd.DataFrame]) -> None:
             f"{found.cause} of {found.element}{size}",
             f" (or {found.alternative})" * bool(found.alternative),
         )
+    if test.passed and not workings_of(result).consistent:
+        say("The remaining measurements fit, but the causes above leave the voltages in doubt.")
     for note in result.notes:
         say(("Note: ", "bold yellow"), note)

@@ -4,7 +4,6 @@ from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
-from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
@@ -62,7 +61,7 @@ def _response(stage: Stage, position: int) -> Complexes:
     """By point: the change of each phasor when that bus's voltage rises by 1 pu."""
     network = stage.grid.network
     through = (network.node_ends @ network.ends.rows).tocsr()
-    admittance, node = (through + sparse.diags_array(network.node_shunt)).tocsr(), network.bus_node[position]
+    admittance, node = (through + network.shunt_rows).tocsr(), network.bus_node[position]
     voltage = np.zeros(network.nodes, complex)
     voltage[node] = 1
     passive = np.flatnonzero(network.sum_by_node(stage.grid.layout.has_injection.astype(int)) == 0)

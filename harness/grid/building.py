@@ -54,6 +54,9 @@ def _composed(
             for number, tie in enumerate(setup.ties):
                 with problems.at("ties", number):
                     composition.add_tie(tie)
+            for number, busbar in enumerate(setup.double_busbars):
+                with problems.at("double_busbars", number):
+                    composition.add_double_busbar(busbar)
             with problems.at("grid"):
                 settle(composition.net)
                 scheduled = scheduled_net(composition.net, setup.schedule, seed)

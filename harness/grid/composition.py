@@ -15,7 +15,8 @@ from harness.files.controllers import adopt_controller_objects
 from harness.files.elements import ElementFinder
 from harness.files.grids import quiet_pandapower
 from harness.files.stored_state import STORED_COLUMNS
-from harness.spec.grids import Feeder, Tie
+from harness.grid.double_busbars import add_double_busbar
+from harness.spec.grids import DoubleBusbar, Feeder, Tie
 from harness.spec.problems import BadKey, NoSuchElement, in_key, suggestion
 
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus", "control_bus")
@@ -32,6 +33,7 @@ class Composition:
     load_grid: Callable[[str], Any]
     zones: dict[str, list[int]] = field(default_factory=dict)
     boundaries: dict[str, int] = field(default_factory=dict)  # each feeder's transformer
+    first_bars: dict[int, int] = field(default_factory=dict)  # by bus that a double busbar added
     _offsets: dict[str, tuple[int, ElementFinder]] = field(default_factory=dict)
 
     def add_feeder(self, name: str, section: Feeder, three_phase: bool) -> None:
@@ -66,6 +68,12 @@ class Composition:
                     net[table][column] = net[table][column].eq(True)
             self.zones[name] = (feeder.bus.index + offset).tolist()
             self.boundaries[name] = self._add_boundary(name, section, bus, offset + int(sources.bus.iloc[0]), mva)
+
+    def add_double_busbar(self, section: DoubleBusbar) -> None:
+        bus, *new = add_double_busbar(self.net, section)
+        self.first_bars |= dict.fromkeys(new, bus)
+        for zone in self.zones.values():
+            zone += new * (bus in zone)
 
     def add_tie(self, section: Tie) -> None:
         with in_key("between"):

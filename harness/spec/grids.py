@@ -57,6 +57,20 @@ class Tie(Section):
     """Whether the tie is closed at the start."""
 
 
+class DoubleBusbar(Section):
+    """A second busbar at a bus, joined to the first by a coupler. For bus 3 they are `bar-3-b` and `coupler-3`."""
+
+    bus: Bus
+    """The bus, by index or name. It becomes the first bar."""
+    second_bar: Annotated[list[str], Field(min_length=1)] | None = None
+    """What hangs on the second bar, such as `[line/4, load/2]`; by default every second branch."""
+    closed: bool = True
+    """Whether the coupler is closed at the start."""
+    disconnectors: bool = False
+    """Each branch, load and generator gets a bus of its own with a disconnector to either bar. For line 4 at bus 3
+    they are `bay-3-line-4`, `3-a-line-4` and `3-b-line-4`."""
+
+
 class Machine(Section):
     """Figures for generators and external grids, in place of the usual ones. Per unit is on the machine's rating."""
 

@@ -6,7 +6,7 @@ from pydantic import Field, PrivateAttr
 
 from harness.spec.equipment import ConcentratorSection, ForecastGroup, Link, PmuGroup, RtuGroup, SmartMeterGroup
 from harness.spec.estimating import EstimatorSection
-from harness.spec.grids import Feeder, Frequency, GridName, Load, Machine, PowerFlow, Schedule, Tie
+from harness.spec.grids import DoubleBusbar, Feeder, Frequency, GridName, Load, Machine, PowerFlow, Schedule, Tie
 from harness.spec.problems import Source
 from harness.spec.section import Name, Section, Span
 
@@ -27,6 +27,8 @@ class Setup(Section):
     """Distribution grids to hang on it, by name."""
     ties: list[Tie] = Field(default_factory=list)
     """Lines between them."""
+    double_busbars: list[DoubleBusbar] = Field(default_factory=list)
+    """Buses that get a second busbar and a coupler."""
     power_flow: PowerFlow = PowerFlow()
     """Reactive limits, the slack and controllers."""
     dynamics: Literal["quasi_static", "swing"] = "quasi_static"

@@ -51,7 +51,7 @@ def test_shuffled_and_repeated_rows_give_one_estimate(net, method):
     table["value"] += 0.5 * table.std_dev * rng.normal(size=len(table))
     for rows in (table, pd.concat([table, table], ignore_index=True)):
         expected = estimate(net, rows, method).voltage
-        assert abs(expected) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=0.003)
+        assert abs(expected) == pytest.approx(1 if method == "dc" else net.res_bus.vm_pu.to_numpy(), abs=0.003)
         for _ in range(3):
             shuffled = rows.iloc[rng.permutation(len(rows))].reset_index(drop=True)
             assert estimate(net, shuffled, method).voltage == pytest.approx(expected, abs=1e-6)

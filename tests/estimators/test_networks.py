@@ -12,6 +12,7 @@ from estimators import Estimator, InvalidInput, Measurements, Network, Unobserva
 from estimators.methods import METHODS
 from tests import grids, metering
 
+AC_METHODS = [method for method in METHODS if method != "dc"]  # which is held against the DC power flow
 SHARED = sorted((grids.SHARED / "networks").glob("*.json"))
 BUNDLED = [
     *("case14", "case118", "case300", "case1354pegase", "case9241pegase", "case6495rte", "mv_oberrhein"),
@@ -33,7 +34,7 @@ def assert_exact(net, measurements, method="wls", **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", AC_METHODS)
 @pytest.mark.parametrize(
     "path",
     SHARED or [pytest.param(None, marks=pytest.mark.skip("../shared/networks is absent"))],
@@ -61,7 +62,7 @@ def test_bundled_grids(name):
         assert (estimate.measurements.status == "used").all()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", AC_METHODS)
 @pytest.mark.parametrize("name", ["case118", "case1354pegase"])
 def test_every_method_on_large_grids(name, method):
     net = metering.solved(name)
@@ -71,7 +72,7 @@ def test_every_method_on_large_grids(name, method):
     assert_exact(net, Measurements.from_table(table, True), method)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", AC_METHODS)
 @pytest.mark.parametrize("name", grids.AWKWARD)
 def test_awkward_grids(name, method):
     net = awkward(name)
@@ -90,6 +91,8 @@ def test_flows_and_injections_match_the_power_flow(name):
     assert (estimate.buses.status == np.where(live[net.bus.index], "measured", "dead")).all()
     np.testing.assert_allclose(estimate.measurements.residual, 0, atol=1e-4)
     for (table, element, side), flow in estimate.flows.iterrows():
+        if table == "switch" and not net.switch.z_ohm[element]:
+            continue  # pandapower gives no flow; test_substations.py has those
         result = net[f"res_{table}"].loc[element].fillna(0)
         assert (flow.p_mw, flow.q_mvar) == pytest.approx((result[f"p_{side}_mw"], result[f"q_{side}_mvar"]), abs=1e-4)
         assert flow.i_ka == pytest.approx(result.get(f"i_{side}_ka", result.get("i_ka")), abs=1e-6)

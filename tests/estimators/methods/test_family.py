@@ -145,9 +145,10 @@ def test_decoupled_does_not_turn_what_turning_would_degrade():
         assert (estimate.buses.base_angle_degree == 0).all()
         assert (estimate.measurements.status == "used").all()
     noisy = metering.noisy(Measurements.from_table(unequal), 0)
-    assert [
-        Estimator(network, "decoupled", base_angle_degree=angle).estimate(noisy).consistent for angle in ("auto", 45)
-    ] == [True, False]
+    estimates = [Estimator(network, "decoupled", base_angle_degree=angle).estimate(noisy) for angle in ("auto", 45)]
+    assert all(estimate.consistent for estimate in estimates)
+    needed_coupled_steps = [estimate._workings.solution.approximate_to_pu is None for estimate in estimates]
+    assert needed_coupled_steps == [False, True]
     forced = Estimator(network, "decoupled", base_angle_degree=45).estimate(Measurements.from_table(lone))
     assert forced.measurements.query("status == 'rejected'").reason.str.contains("in pairs").tolist() == [True]
     assert metering.error(forced, net) < 1e-6

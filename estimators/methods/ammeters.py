@@ -1,0 +1,133 @@
+"""A current's magnitude fits a whole circle of currents, so J can have a minimum for each way that the power flows.
+
+The iteration finds the nearest. This tries the others that the remaining measurements leave possible.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.arrays import Complexes, Floats, Ints
+from estimators.errors import NotConverged
+from estimators.methods.method import Method, Options, Solution
+from estimators.methods.wls import WeightedLeastSquares
+from estimators.model import rows as code
+from estimators.model.limits import TIE_MARGIN
+from estimators.model.rows import Readings
+from estimators.sparse.ldl import SingularPivot
+
+_SURE_SIGMAS = 3.0  # a smaller current has no direction to speak of
+_SETTLED_SHARE = 0.2  # P and Q meters this accurate, against the current beside them, settle its direction
+_TURNS = np.exp(2j * np.pi * np.arange(1, 8) / 8)  # of a current, for new starts
+_MOST_STARTS = 64  # each costs two estimates
+SAME_SHARE = 0.2  # two minima are one if no metered current differs by more than this share of itself
+_BETTER = 1e-3  # in J
+
+
+def best_minimum(method: Method, solution: Solution) -> Solution:
+    """The solution at the lowest minimum, with the `rivals` that fit about as well."""
+    if solution.prior is not None or not len(ammeters := _unsettled(method, solution.readings)):
+        return solution
+    try:
+        search = _Search(method, solution, ammeters)
+    except (NotConverged, SingularPivot):
+        return solution
+    first = search.minima[0]
+    search.run()
+    best, *others = sorted(search.minima, key=lambda minimum: minimum[0])
+    if best[0] < first[0] - _BETTER:
+        solution = method.solve(solution.readings, solution.coverage, best[1])
+    else:
+        best, others = first, search.minima[1:]
+    return replace(solution, rivals=[state for objective, state in others if objective < best[0] + TIE_MARGIN])
+
+
+def _unsettled(method: Method, readings: Readings) -> Ints:
+    """The rows of the ammeters in use whose direction no P and Q meters at their own terminal give."""
+    if not len(found := np.flatnonzero((readings.quantity == code.CURRENT_MAGNITUDE) & (readings.weight > 0))):
+        return found
+    rows, size = method.problem.binding.rows, readings.value[found]
+    flow = readings.quantity <= code.LOCAL_CURRENT
+    weights = [np.bincount(rows.terminal, readings.weight * (flow & side)) for side in (rows.reactive, ~rows.reactive)]
+    settled = np.minimum(*weights)[rows.terminal[found]] * (_SETTLED_SHARE * size) ** 2 > 1
+    found = found[~settled & (size * np.sqrt(readings.weight[found]) > _SURE_SIGMAS)]
+    return found[np.lexsort((readings.weight[found], readings.value[found], rows.terminal[found]))]
+
+
+class _Search:
+    def __init__(self, method: Method, solution: Solution, ammeters: Ints) -> None:
+        self._problem, self._readings, self._coverage = method.problem, solution.readings, solution.coverage
+        self._ammeters, self._least_squares = ammeters, WeightedLeastSquares(method.problem, Options())
+        self._size = solution.readings.value[ammeters]
+        self.minima = [self._solved(solution.readings, solution.state)]
+        weight = solution.readings.weight.copy()
+        weight[ammeters] = 0.0
+        self._without = solution.readings.with_weight(weight)
+        self._least_objective, self._state_without = self._solved(self._without, solution.state)
+        self._expected = self._currents(self._state_without)
+        self._precision = np.linalg.inv(self._covariance())
+
+    def run(self) -> None:
+        """Turn one current at a time, from the best minimum so far, and start over when a better one is found."""
+        starts, searched = 0, None
+        while (best := min(self.minima, key=lambda minimum: minimum[0])) is not searched:
+            searched = best
+            for ammeter, current in self._candidates(*best):
+                if (starts := starts + 2) > _MOST_STARTS:
+                    return
+                # Ammeters in series must turn together, and the others should stay as they are. Try both.
+                self._start(self._without, self._state_without, ammeter, current)
+                if len(self._ammeters) > 1:
+                    self._start(self._readings, best[1], ammeter, current)
+                if self.minima[-1][0] < best[0] - _BETTER:
+                    break
+
+    def _candidates(self, objective: float, state: Complexes) -> list[tuple[int, complex]]:
+        """Turned currents, likeliest first. What the other meters expect of each bounds J from below."""
+        present = self._currents(state)
+        turned = (self._size * np.exp(1j * np.angle(present)))[:, None] * _TURNS
+        # The nearest current within half a step of each turn decides, since a minimum can lie anywhere between.
+        fine = turned[:, :, None] * np.exp(1j * np.linspace(-np.pi / 8, np.pi / 8, 9))
+        off = (fine - self._expected[:, None, None])[..., None].view(float)
+        distance = np.einsum("atfi,aij,atfj->atf", off, self._precision, off)
+        nearest = np.take_along_axis(fine, distance.argmin(axis=2)[..., None], axis=2)[..., 0]
+        bound = self._least_objective + distance.min(axis=2)
+        bound[abs(np.angle(nearest * present.conj()[:, None])) < np.pi / 7] = np.inf  # the slope of the present minimum
+        ammeter, turn = np.nonzero(bound < objective + TIE_MARGIN)
+        rank = np.argsort(np.argsort(bound, axis=1), axis=1)[ammeter, turn]
+        order = np.lexsort((bound[ammeter, turn].round(6), rank))
+        return list(zip(ammeter[order].tolist(), nearest[ammeter, turn][order].tolist(), strict=True))
+
+    def _start(self, readings: Readings, state: Complexes, ammeter: int, current: complex) -> None:
+        """Read one ammeter as the current's part along a direction, which has one minimum, and then let it go."""
+        row, forced = self._ammeters[ammeter], readings.take(np.arange(len(readings.value)))
+        forced.quantity[row], forced.direction[row] = code.CURRENT, np.exp(-1j * np.angle(current))
+        forced.weight[row] = self._readings.weight[row]
+        try:
+            found = self._solved(self._readings, self._solved(forced, state)[1])
+        except NotConverged:
+            return
+        currents = self._currents(found[1])
+        if all((abs(currents - self._currents(known)) > SAME_SHARE * self._size).any() for _, known in self.minima):
+            self.minima.append(found)
+
+    def _solved(self, readings: Readings, start: Complexes) -> tuple[float, Complexes]:
+        state = self._least_squares.solve(readings, self._coverage, start).state
+        return self._problem.point(readings, self._coverage, state).objective, state
+
+    def _currents(self, state: Complexes) -> Complexes:
+        currents = self._problem.terminal_currents(self._problem.point(self._readings, self._coverage, state))
+        return currents[self._problem.binding.rows.terminal[self._ammeters]]
+
+    def _covariance(self) -> Floats:
+        """(ammeters, 2, 2): of each current's real and imaginary part without the ammeters, plus its meter's."""
+        problem, variances = self._problem, []
+        point = problem.point(self._without, self._coverage, self._state_without)
+        inverse = problem.factor_with_weight_capping(point).factor.selected_inverse()
+        for direction in (1, -1j, np.exp(-0.25j * np.pi)):
+            at = point.at._replace(by_current=np.full(len(point.weight), direction, complex))
+            fitted = problem.gain.row_covariance(point.terminals, at, inverse)[0][self._ammeters]
+            variances.append(fitted + 1 / self._readings.weight[self._ammeters])
+        real, imaginary, diagonal = variances
+        shared = diagonal - (real + imaginary) / 2
+        return np.array([[real, shared], [shared, imaginary]]).transpose(2, 0, 1)
