@@ -28,6 +28,7 @@ class Score(NamedTuple):
     true_taps: Floats
     flags: list[Row]  # further columns for each of the output's flags
     diagnoses: list[Row]  # and for each of its diagnoses
+    turn_degree: Floats | None = None  # by bus: what brings the estimated angles into the frame of `true_voltage`
 
 
 class Scoring(Protocol):
@@ -64,7 +65,7 @@ class Recorder:
             if self._voltages_every_ns and attempt.time_ns >= self._next_voltages_ns[task.name]:
                 period = self._voltages_every_ns
                 self._next_voltages_ns[task.name] = (attempt.time_ns // period + 1) * period
-                self._add_voltages(output, score.true_voltage, when)
+                self._add_voltages(output, score, when)
         else:
             row |= {"outcome": output.outcome, "detail": str(output), "view": self._view_of_failure(task, attempt)}
         row["rejected"] = len(task.inputs.numbers) - attempt.missing - attempt.set_aside - row["used"] - row["bad"]
@@ -83,8 +84,11 @@ class Recorder:
                 output.taps().assign(**when, element=task.taps, true_tap_pos=score.true_taps)
             )
 
-    def _add_voltages(self, output: Output, true_voltage: Complexes, when: Row) -> None:
-        layout, count = self._layout, self._layout.buses
+    def _add_voltages(self, output: Output, score: Score, when: Row) -> None:
+        layout, count, true_voltage = self._layout, self._layout.buses, score.true_voltage
+        columns = output.bus_columns() if output.bus_columns else _plain_columns(output.network, output.voltage)
+        if score.turn_degree is not None:
+            columns = columns | {"va_degree": (columns["va_degree"] + score.turn_degree + 180) % 360 - 180}
         self._tables["voltages"].add_columns(
             estimator=np.full(count, when["estimator"], object),
             time_s=np.full(count, when["time_s"]),
@@ -92,7 +96,7 @@ class Recorder:
             phase=np.array(["a", "b", "c", None])[layout.phase],
             true_vm_pu=abs(true_voltage),
             true_va_degree=np.angle(true_voltage, deg=True),
-            **(output.bus_columns() if output.bus_columns else _plain_columns(output.network, output.voltage)),
+            **columns,
         )
 
     def _view_of(self, output: Output, left_out: Ints) -> _View:
