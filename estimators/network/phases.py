@@ -31,6 +31,7 @@ class Branch:
     sides: dict[str, list[int]]  # the bus position of each conductor. A line's k-th conductors are one wire
     admittance: Complexes  # over all conductors, side after side
     connected: Bools  # by conductor
+    wiring: Bools | None = None  # which conductors a line joins, where its k-th ones are not one wire
 
     @property
     def buses(self) -> Ints:
@@ -43,7 +44,7 @@ class Branch:
 
     @property
     def is_wire(self) -> bool:
-        return not self.table.startswith("trafo")
+        return not self.table.startswith("trafo") and self.wiring is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +160,7 @@ def _live_nodes(grid: PhaseGrid) -> tuple[Ints, Ints]:
     for branch in grid.branches:
         points, size = point[branch.buses], abs(branch.admittance)
         coupled = np.eye(len(points), k=len(points) // 2, dtype=bool) if branch.is_wire else size > 1e-9 * size.max()
+        coupled = coupled if branch.wiring is None else branch.wiring
         closed = branch.connected & (points >= 0)
         pairs += [(points[one], points[other]) for one, other in np.argwhere(coupled & np.outer(closed, closed))]
     component = np.append(_components(point.max() + 1, pairs), -1)[point]
