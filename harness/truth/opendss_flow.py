@@ -93,7 +93,8 @@ class OpenDssFlow(PowerFlow):
         # Injections follow from the branches, as the engine's own currents of a generator can be stale.
         for name, (conductors, buses, points) in (self._wires | self._fault_wires()).items():
             if (element := circuit.element(name)).Enabled():
-                signals[points] = current = np.array(element.Currents()).view(complex)[conductors] / 1e3
+                current = np.array(element.Currents()).view(complex)[conductors] / 1e3
+                np.add.at(signals, points, current)  # several conductors can share a node
                 np.add.at(signals, layout.buses + np.array(buses), -current)
         if not self._faults:
             shunts = self._net.shunt

@@ -32,7 +32,7 @@ OPTIONS = _words(
     "voltagebases defaultbasefrequency basefrequency frequency loadmult genmult earthmodel controlmode maxcontroliter "
     "loadmodel allocationfactors cfactors longlinecorrection tolerance maxiterations miniterations algorithm cktmodel "
     "hour sec time year %growth stepsize h number loadshapeclass defaultdaily defaultyearly pricesignal pricecurve "
-    "numallociterations allowduplicates zonelock"
+    "numallociterations allowduplicates zonelock ldcurve"
 )
 WRITING_OPTIONS = _words("log recorder querylog tracecontrol demandinterval overloadreport voltexceptionreport")
 STUDY_OPTIONS = _words("frequency hour sec time stepsize h number")  # left out with the study that they set up
@@ -42,8 +42,11 @@ MODES = (
     *("snapshot", "yearly", "time", "daily", "dutycycle", "peakday", "direct"),
     *("harmonics", "harmonict", "faultstudy", "dynamics", "m1", "m2", "m3", "mf", "ld1", "ld2", "autoadd"),
 )
-TIME_MODES = _words("yearly time daily dutycycle peakday")
+DURATION_MODES = _words("ld1 ld2")  # they step through the load-duration curve, and leave its last load multiplier
+TIME_MODES = _words("yearly time daily dutycycle peakday") | DURATION_MODES
 POWER_FLOW_MODES = TIME_MODES | {"snapshot", "direct"}
+# What a Monte Carlo solution leaves as the load multiplier.
+RESETTING_MODES, DRAWING_MODES = _words("m1 mf"), _words("m2 m3")
 
 SHAPES = _words("loadshape tshape priceshape")  # large, often absent, and of no use to most snapshots
 ELEMENTS = _words("line transformer capacitor reactor fault vsource isource load generator storage pvsystem")

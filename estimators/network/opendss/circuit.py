@@ -9,7 +9,7 @@ from scipy import sparse
 
 from estimators.arrays import Complexes
 from estimators.errors import InvalidInput
-from estimators.network.opendss.accepted import ELEMENTS, SOLVING_COMMANDS, TIME_MODES
+from estimators.network.opendss.accepted import DURATION_MODES, ELEMENTS, SOLVING_COMMANDS, TIME_MODES
 from estimators.network.opendss.engine import release_with, take_engine
 from estimators.network.opendss.script import Command, Script
 from estimators.network.opendss.syntax import quoted
@@ -28,7 +28,8 @@ _MOST_ITERATIONS = 10_000
 _MOST_NODE_STEPS = 200_000_000  # of a script's time series: some minutes
 _FEWEST_NODES = 100  # a step of a smaller circuit is no quicker
 _ADMITTANCE_MODEL = 2
-_LONGEST_STEP_S = 367 * 86_400
+_DAY_S = 86_400
+_LONGEST_STEP_S = 367 * _DAY_S
 _NEED_MATRIX = SOLVING_COMMANDS - {"allocateloads", "_initsnap", "_solvenocontrol", "_solvedirect"} | {
     "setloadandgenkv"
 }
@@ -119,14 +120,18 @@ class Circuit:
             self.run(f"disable {name}")
 
     def _admits_solve(self, place: str) -> bool:
-        if self.engine.Solution.ModeID().lower() not in TIME_MODES:
+        solution = self.engine.Solution
+        if (mode := solution.ModeID().lower()) not in TIME_MODES:
             return True
-        steps, nodes = self.engine.Solution.Number(), self.engine.Circuit.NumNodes()
+        steps, nodes, remedy = solution.Number(), self.engine.Circuit.NumNodes(), "set the hour and solve with number=1"
+        if mode in DURATION_MODES:  # the whole curve, and in ld1 at each step of a day
+            steps = round(_DAY_S / max(solution.StepSize(), 1e-9)) if mode == "ld1" else 1
+            self.engine.LoadShape.Name(solution.LDCurve())
+            steps *= max(self.engine.LoadShape.Npts(), 1)
+            remedy = "set LoadMult and solve a snapshot"
         self._node_steps += max(steps, 0) * max(nodes, _FEWEST_NODES)
         if self._node_steps > _MOST_NODE_STEPS:
-            raise InvalidInput(
-                f"{place}: {steps:,} steps on {nodes:,} nodes would take too long; set the hour and solve with number=1"
-            )
+            raise InvalidInput(f"{place}: {steps:,} steps on {nodes:,} nodes would take too long; {remedy}")
         return self._with_series
 
     @contextmanager

@@ -166,9 +166,11 @@ def _buses(circuit: Circuit, path: Path, script: Script, settled: dict[Conductor
         no_load_kv = max(engine.Bus.VMagAngle()[::2], default=0.0) / 1e3
         solved_kv = max(abs(settled.get((name, node), 0)) for node in (1, 2, 3)) / 1e3
         bases = [base for base in (scripted[name], engine.Bus.kVBase(), rated.get(name, 0)) if base > 0]
-        fitting = [
-            base for kv in (no_load_kv, solved_kv) for base in bases if _FITTING_PU[0] < kv / base < _FITTING_PU[1]
-        ]
+        # A delta that is grounded at a corner or within a winding, with a high leg, has its level between the phases.
+        volts = [settled[name, node] for node in (1, 2, 3) if (name, node) in settled]
+        delta_kv = max((abs(one - other) for one in volts for other in volts), default=0.0) / np.sqrt(3) / 1e3
+        levels = (no_load_kv, solved_kv, delta_kv)
+        fitting = [base for kv in levels for base in bases if _FITTING_PU[0] < kv / base < _FITTING_PU[1]]
         unfed = [base for base in bases if max(no_load_kv, solved_kv) < _UNFED_PU * min(bases)]
         kv = np.sqrt(3) * [*fitting, *unfed, np.nan][0]
         rows[name] = {"name": name, "vn_kv": kv, "in_service": True, "geo": place, "phases": phases}
@@ -206,8 +208,11 @@ def _row(circuit: Circuit, element: Element, path: Path) -> tuple[str, dict[str,
         length, phases = circuit.engine.Lines.Length(), [PHASES[node - 1] for _, node in terminals[0]]
         km, wires = length * _KM[circuit.engine.Lines.Units()], element.passing | (not element.passing.any())
         row |= {"phases": "".join(phases), "script_length": length, "script_length_km": km, "length_km": km}
-        row |= dict.fromkeys(PHASE_BREAKERS, True)
-        row |= {f"closed_{phase}": bool(closed) for phase, closed in zip(phases, wires, strict=True)}
+        passing = {phase for phase, closed in zip(phases, wires, strict=True) if closed}  # a phase can have several
+        row |= {
+            column: phase in passing or phase not in phases
+            for phase, column in zip(PHASES, PHASE_BREAKERS, strict=True)
+        }
     return table, dict(zip(BRANCH_SIDES[table].values(), buses, strict=True)) | row
 
 

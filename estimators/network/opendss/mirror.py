@@ -51,9 +51,11 @@ class Element:
         if not _is_on(row):
             return self.closed & (self.enabled and not self.in_service and (not self.steps or any(self.steps)))
         closed = self.closed | (not self.passing.any())
-        for wire, phase in enumerate(getattr(row, "phases", "")):
-            if (wanted := getattr(row, f"closed_{phase}")) != closed[:, wire].all():
-                closed[:, wire] = wanted
+        phases = getattr(row, "phases", "")
+        for phase in set(phases):
+            wires = [wire for wire, one in enumerate(phases) if one == phase]
+            if (wanted := getattr(row, f"closed_{phase}")) != closed[:, wires].all(axis=0).any():
+                closed[:, wires] = wanted
         return closed
 
     def switching(self, closed: Bools) -> list[str]:

@@ -100,12 +100,30 @@ class _Wiring:
         return sides, matrix, (closed @ gather > 0)[~neutral] & (not is_off)
 
     def _branch(self, table: str, element: Element, row: Any) -> Branch:
-        closed = element.connected(row)
+        closed, wiring = element.connected(row), None
         if element.kind == "transformer":  # its conductors need not be its phases
             sides, admittance, connected = self._per_unit(element, closed)
+        elif any(len(set(terminal)) < len(terminal) for terminal in element.terminals):
+            sides, admittance, connected = self._per_unit(element, closed)
+            wiring = self._shared_wiring(element, closed, sides)
         else:
             (sides, admittance, _), connected = self._per_unit(element), closed.ravel()
-        return Branch(table, row.Index, dict(zip(BRANCH_SIDES[table], sides, strict=True)), admittance, connected)
+        ends = dict(zip(BRANCH_SIDES[table], sides, strict=True))
+        return Branch(table, row.Index, ends, admittance, connected, wiring)
+
+    def _shared_wiring(self, element: Element, closed: Bools, sides: list[list[int]]) -> Bools | None:
+        """Which of its nodes a line joins that has several wires on one. None if those only run side by side, opened
+        and closed together, since they then act as one wire."""
+        wires = {
+            (sides[0].index(self._position[near]), len(sides[0]) + sides[1].index(self._position[far]), *state)
+            for near, far, state in zip(*element.terminals, closed.T.tolist(), strict=True)
+        }
+        if len(wires) == len(sides[0]) == len(sides[1]):
+            return None
+        wiring = np.zeros((len(sides[0]) + len(sides[1]),) * 2, bool)
+        for near, far, *state in wires:
+            wiring[near, far] |= all(state)
+        return wiring
 
     def _source(self, element: Element) -> Source:
         (buses, *_), admittance, _ = self._per_unit(element)

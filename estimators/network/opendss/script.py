@@ -23,6 +23,8 @@ from estimators.network.opendss.syntax import BadLine, Token, expanded, is_yes, 
 _DEEPEST = 20
 _OUTPUT = "what only makes output"
 _STUDIES = "studies that are no power flow"
+_NO_CURVE = "a load-duration solution without LDCurve, which OpenDSS does not run either"
+_DRAWN = "the random load multiplier that a Monte Carlo solution leaves behind"
 _IGNORED = "what follows an empty value, which OpenDSS ignores too"
 _FOLDERS = "a folder that does not exist"
 _COORDINATES = "bus coordinates that cannot be read"
@@ -63,7 +65,7 @@ class _Reader:
         self._variables: dict[str, str] = {}
         self._curves: dict[tuple[str, str], Curve] = defaultdict(Curve)
         self._kind = self._name = ""  # of the element that "more" continues
-        self._mode = "snapshot"
+        self._mode, self._has_duration_curve = "snapshot", False
         try:
             self._read(path)
         except BadLine as problem:
@@ -129,6 +131,7 @@ class _Reader:
             self._emit("clear")
             self._mode, self._kind, self._variables, self.script.coordinates = "snapshot", "", {}, {}
             self._curves.clear()
+            self._has_duration_curve = False
         elif command in ("buscoords", "latlongcoords"):
             self._coordinates(first, swapped=command == "latlongcoords")
         elif command == "setbusxy":
@@ -157,8 +160,14 @@ class _Reader:
         return kept
 
     def _solve(self, verb: str) -> None:
-        if self._mode in accepted.POWER_FLOW_MODES:
+        if verb == "solve" and self._mode in accepted.DURATION_MODES and not self._has_duration_curve:
+            self._leave_out(_NO_CURVE, f"mode={self._mode}")
+        elif self._mode in accepted.POWER_FLOW_MODES:
             self._emit(verb)
+        elif verb == "solve" and self._mode in accepted.RESETTING_MODES:
+            self._emit("set", "", [("loadmult", "1")])
+        elif verb == "solve" and self._mode in accepted.DRAWING_MODES:
+            self._leave_out(_DRAWN, f"mode={self._mode}")
 
     def _set(self, option: str, value: str) -> None:
         if option == "mode":
@@ -175,6 +184,7 @@ class _Reader:
             self._mode in accepted.POWER_FLOW_MODES or option not in accepted.STUDY_OPTIONS
         ):
             self._emit("set", "", [(option, value)])
+            self._has_duration_curve |= option == "ldcurve"
 
     def _set_mode(self, value: str) -> None:
         """Only full names reach the engine, since it writes files in some modes."""

@@ -112,6 +112,8 @@ def test_lines_are_cut_as_the_engines_own_parser_cuts_them():
         ("cd SUB\nredirect second.dss", "Edit Load.ridge kw=1"),
         ("redirect sub\\first.dss\nredirect second.dss", "Edit Load.ridge kw=2"),
         ("Solve mode=faultstudy", ""),
+        ("Set loadmult=1.3\nSolve mode=m1\nSolve mode=snap", ""),
+        ("Solve mode=ld1\nSolve mode=snap", ""),
         ("Select Load.ridge\nDisable ridge", ""),
         ("New Loadshape.s npts=9 mult=(file=absent.csv)\nLoad.ridge.daily=s", ""),
         # The engine mishandles these.
@@ -169,6 +171,22 @@ def test_a_change_to_the_tables_starts_from_the_scripts_end(ending, table, eleme
 )
 def test_a_bus_has_the_scripts_base_if_that_fits(text, bus, kv, tmp_path):
     assert read(tmp_path, text).source.bus.vn_kv[bus] == pytest.approx(kv)
+
+
+@pytest.mark.parametrize("ending", ["", "Solve mode=snap"])
+@pytest.mark.parametrize("mode", ["ld1", "ld2"])
+def test_a_load_duration_solution_leaves_its_last_multiplier(mode, ending, tmp_path):
+    curves = "New Loadshape.year npts=3 mult=[1 0.7 0.4]\nNew Loadshape.day npts=2 mult=[0.8 0.9]\n"
+    path = write(tmp_path, f"{SCRIPT}{curves}Load.ridge.daily=day\nSet LDCurve=year\nSolve mode={mode}\n{ending}")
+    theirs = solved_directly(path)
+    assert engine().Solution.LoadMult() == 0.4
+    assert largest_gap_pu(true_volts(path), theirs) < 1e-6
+
+
+def test_the_random_multiplier_of_a_monte_carlo_solution_is_said_to_be_left_out(tmp_path):
+    with pytest.warns(UserWarning, match=r"random load multiplier .*: mode=m2 \(main.dss:55\)"):
+        truth = true_volts(write(tmp_path, SCRIPT + "Solve mode=m2"))
+    assert largest_gap_pu(truth, solved_directly(OURS)) < 1e-6
 
 
 def test_a_bus_that_the_scripts_own_fault_pulls_down_is_not_dead(tmp_path):
@@ -246,10 +264,11 @@ def test_the_truth_of_a_public_feeder_is_opendsss(name):
         (SCRIPT + "Set allowduplicates=yes\nNew Load.ridge bus1=town", "more than one element is called load.ridge"),
         (SCRIPT + "New Loadshape.s npts=9 mult=(file=absent.csv)\nSet mode=daily", "main.dss:55: there is no file"),
         (SCRIPT + "Solve mode=yearly number=1e9", "would take too long"),
+        (SCRIPT + "Set ldcurve=default\nSolve mode=ld1 stepsize=0.001", "would take too long"),
         (SCRIPT + "Edit Transformer.shops windings=1e9", "windings must be a plain number"),
         ("Var @a=(@a @a @a)\nNew Circuit.c pu=@a", "expand to more than"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_a_faulty_script_gets_its_cause(text, message, tmp_path):
     with pytest.raises(InvalidInput, match=message):
