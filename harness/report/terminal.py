@@ -33,6 +33,13 @@ def verdict_word(passed: bool) -> tuple[str, str]:
     return ("PASS", "bold green") if passed else ("FAIL", "bold red")
 
 
+def _partial_estimates(result: "Result", estimator: str) -> str:
+    estimates = result.estimates
+    partial = estimates[(estimates.estimator == estimator) & (estimates.outcome == "partial")]
+    first = partial.iloc[0]
+    return f"{estimator}: {len(partial)} of them were partial. The first, at {first.time_s:.3f} s: {first.detail}"
+
+
 def say_verdict(result: "Result") -> None:
     summary = result.summary
     speed = f"{summary['simulated_s']:g} s simulated in {summary['wall_s']:.1f} s"
@@ -58,6 +65,8 @@ def say_verdict(result: "Result") -> None:
         for name, totals in summary["estimators"].items():
             error = "" if totals["largest_error_pu"] is None else f", largest error {totals['largest_error_pu']:.3g} pu"
             say(f"  {name}: {totals['made']} of {totals['due']} estimates made, {totals['alarms']} alarms{error}")
+            if totals["partial"]:
+                say("  ", (_partial_estimates(result, name), "yellow"))
     if live := summary.get("live"):
         lag = ", ".join(f"{name} {value:.3g} ms" for name, value in live["lag_ms"].items())
         say(

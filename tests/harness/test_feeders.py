@@ -8,6 +8,7 @@ import pytest
 import harness
 from tests import feeders
 from tests.harness.scenarios import case14, gridrig, small
+from tests.opendss import solved_directly
 
 
 def on_feeder(**changes):
@@ -163,3 +164,85 @@ def test_a_query_that_is_left_out_still_selects_its_element(tmp_path, query):
     other = "new load.x bus1=spur kv=12.47 kw=100\n"
     queried, edited = (spur_run(tmp_path, other + lines, []) for lines in (f"{query}\n~ kw=900", "edit load.a kw=900"))
     assert queried.to_dict() == pytest.approx(edited.to_dict(), abs=1e-9)
+
+
+STRICT = [{"kind": "available"}, {"kind": "voltage_error", "below_pu": 0.01}, {"kind": "false_alarms"}]
+_LATERAL = "new line.lateral bus1=b2 bus2=far\nnew line.tail bus1=far bus2=end\n"
+
+
+def beside_opendss(folder, lines, bases="12.47", **changes):
+    """A run, and its last voltages with the phasor in volts that OpenDSS gives each."""
+    (path := folder / "spur.dss").write_text(_SPUR.format(lines).replace("[12.47]", f"[{bases}]"))
+    result = harness.run(on_feeder(grid=path, **changes))
+    last = result.voltages[result.voltages.time_s == result.voltages.time_s.max()]
+    nodes = last.bus + "." + last.phase.map({"a": "1", "b": "2", "c": "3"})
+    return result, last.set_axis(nodes).assign(theirs=solved_directly(path))
+
+
+@pytest.mark.parametrize(
+    ("lines", "left_out"),
+    [
+        (_LATERAL + "new load.d bus1=end kv=12.47 kw=500 conn=delta\nopen line.lateral 1 2", 2),
+        (
+            "new vsource.two bus1=far basekv=12.47 angle=20 mvasc3=100 mvasc1=100\n"
+            "new line.tail bus1=far bus2=end\nnew load.d bus1=end kv=12.47 kw=900",
+            0,
+        ),
+    ],
+    ids=["a phase without an estimate", "a second island"],
+)
+def test_the_stored_true_angles_are_opendsss_but_for_one_common_turn(tmp_path, lines, left_out):
+    _, last = beside_opendss(tmp_path, lines, frequency={"walk_hz": 0, "offset_hz": 0.05})
+    turn = (last.true_va_degree - np.angle(last.theirs, deg=True) + 180) % 360 - 180
+    np.testing.assert_allclose(turn, turn["src.1"], atol=1e-5)
+    assert last.va_degree.isna().sum() == left_out
+    assert last.va_degree["src.1"] == pytest.approx(0, abs=1e-9)
+    assert abs(last.va_degree - last.true_va_degree).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "new line.twin phases=6 bus1=b2.1.1.2.2.3.3 bus2=far.1.1.2.2.3.3",
+        "new line.twin phases=6 bus1=b2.1.2.3.1.2.3 bus2=far.1.2.3.1.2.3\nopen line.twin 1 5",
+        "new line.twin phases=3 bus1=b2.1.1.1 bus2=far.1.2.3",
+        "new reactor.twin phases=4 bus1=b2.1.2.3.3 bus2=far.1.2.3.3 r=1 x=2",
+    ],
+    ids=["side by side", "one of them open", "one phase feeds three", "a reactor"],
+)
+def test_conductors_may_share_a_node(tmp_path, lines):
+    result, last = beside_opendss(tmp_path, f"{lines}\nnew load.x bus1=far kv=12.47 kw=900", expect=STRICT)
+    np.testing.assert_allclose(last.true_vm_pu, abs(last.theirs) / (12470 / 3**0.5), atol=1e-6)
+    assert result.passed, result
+    assert not result.summary["notes"]
+
+
+@pytest.mark.parametrize(
+    "lines", ["open line.lateral 1 1", "new fault.f bus1=end.1 r=1\nnew fuse.f line.lateral 1 ratedcurrent=20"]
+)
+def test_an_estimator_may_take_the_phase_behind_a_blown_fuse_for_dead(tmp_path, lines):
+    result, last = beside_opendss(tmp_path, _LATERAL + lines, expect=STRICT)
+    np.testing.assert_allclose(last.true_vm_pu, abs(last.theirs) / (12470 / 3**0.5), atol=1e-6)
+    assert last.index[last.vm_pu.isna()].tolist() == ["far.1", "end.1"]
+    assert result.passed, result
+
+
+def test_a_delta_with_a_high_leg_has_the_base_of_its_voltages_between_phases(tmp_path):
+    bank = (
+        "new transformer.light phases=1 windings=3 buses=[b2.1.0 lv.1.0 lv.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50]\n"
+        "new transformer.power phases=1 buses=[b2.2.0 lv.2.3] kvs=[7.2 .24] kvas=[25 25] xhl=2\n"
+        "new line.drop bus1=lv bus2=shop length=.01\nnew load.motor bus1=shop conn=delta kv=.24 kw=10"
+    )
+    result, last = beside_opendss(tmp_path, bank, "12.47 0.24", expect=STRICT, pmus=[{"buses": "all", "rate_hz": 50}])
+    shop = last[last.bus == "shop"]
+    np.testing.assert_allclose(shop.true_vm_pu, abs(shop.theirs) / (240 / 3**0.5), atol=1e-6)
+    assert (shop.true_vm_pu.max() > 1.4, result.passed) == (True, True)
+
+
+def test_a_run_without_checks_says_that_its_estimates_were_partial(tmp_path):
+    backfed = _LATERAL + "new load.d bus1=end kv=12.47 kw=500 conn=delta\nopen line.lateral 1 2"
+    (tmp_path / "spur.dss").write_text(_SPUR.format(backfed))
+    scenario = "{grid: spur.dss, duration_s: 2, rtus: [{buses: all, scan_s: 1}], estimators: {e: {}}}"
+    (tmp_path / "s.yaml").write_text(scenario)
+    said = gridrig("run", tmp_path / "s.yaml", "--out", tmp_path / "out").stdout
+    assert "e: 2 of them were partial. The first, at 0.100 s: taken for dead: bus far/b, end/b" in said

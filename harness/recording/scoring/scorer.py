@@ -9,6 +9,7 @@ from devices.grid import Complexes, Floats, Ints
 from devices.timebase import SECOND
 from estimators import Network
 from estimators.arrays import kernel
+from estimators.network.opendss.feeder import is_feeder
 from estimators.results.grid_tables import unbalance_percent
 from harness.centre.inputs import Attempt
 from harness.centre.output import NOTHING, Output
@@ -19,6 +20,7 @@ from harness.recording.recorder import Score
 from harness.recording.scoring.attribution import Attribution
 from harness.recording.scoring.exchanges import Exchanges
 from harness.recording.scoring.neglect import LIVE_PU, Neglect
+from harness.recording.scoring.unfed import UnfedPhases
 from harness.recording.tables import Row, TableWriter
 from harness.truth.grid import TrueGrid
 from harness.truth.log import FaultLog
@@ -42,6 +44,7 @@ class Scorer:
         self._layout, self._truth, self._labels = grid.layout, truth, grid.layout.bus_index.tolist()
         self._exchanges = Exchanges(grid, truth, exchanges) if grid.boundaries else None
         self._log, self._reporting_ns = log, max(group.timing.usual_delay_ns for group in field.catalogue.groups)
+        self._unfed = UnfedPhases(grid.network, truth) if is_feeder(truth.net) else None
         self._tallies = {task.name: _Tally(task, field, truth, log) for task in tasks}
 
     def score(self, task: Task, attempt: Attempt) -> Score:
@@ -50,13 +53,15 @@ class Scorer:
         row, flags, diagnoses = tally.attribution.judge(attempt)
         true_taps = self._truth.states_at(attempt.describes_ns)[tally.tap_points] if task.taps else np.zeros(0)
         if not isinstance(output, Output):
-            tally.unobserved += truth != 0
-            self._add_neglect(row, task, attempt, np.flatnonzero(truth))
+            owed = self._owed(attempt, truth, None)
+            tally.unobserved += owed != 0
+            self._add_neglect(row, task, attempt, np.flatnonzero(owed))
             return Score(row, NOTHING, truth, true_taps, flags, diagnoses)
 
-        truth = _in_frame_of(output, truth)
+        truth, ahead = _in_frame_of(output, truth)
+        voltage = output.voltage if ahead is None else output.voltage * np.exp(-1j * ahead)
         worst, largest, mean, left_out, phantom = _errors(
-            output.voltage, truth, LIVE_PU, tally.largest_error, tally.unobserved
+            voltage, self._owed(attempt, truth, voltage), LIVE_PU, tally.largest_error, tally.unobserved
         )
         if phantom >= 0:
             phantom = self._first_phantom(
@@ -68,12 +73,12 @@ class Scorer:
         if worst >= 0:
             row["error_pu"], row["worst_bus"], row["mean_error_pu"] = largest, self._labels[worst], mean
         if output.network.phases:
-            row |= _unbalance(output.network, output.voltage, truth)
+            row |= _unbalance(output.network, voltage, truth)
         if self._exchanges:
             self._exchanges.add(
                 task.name, attempt.time_ns / SECOND, attempt.describes_ns, output.network, output.voltage
             )
-        return Score(row, left_out, truth, true_taps, flags, diagnoses)
+        return Score(row, left_out, truth, true_taps, flags, diagnoses, None if ahead is None else -np.degrees(ahead))
 
     def by_bus(self) -> dict[str, pd.DataFrame]:
         """By estimator, over the run so far. Each row of the bus table has the worst of its phases."""
@@ -83,6 +88,13 @@ class Scorer:
             columns = pd.DataFrame({"largest_error_pu": tally.largest_error, "unobserved_share": share})
             tables[name] = columns.groupby(self._layout.whole_bus).max()
         return tables
+
+    def _owed(self, attempt: Attempt, truth: Complexes, voltage: Complexes | None) -> Complexes:
+        """The truth that an estimator is held to. It may take a phase for dead whose voltage is only induced."""
+        if self._unfed is None:
+            return truth
+        unclaimed = np.ones(len(truth), bool) if voltage is None else ~(abs(voltage) > LIVE_PU)
+        return np.where(self._unfed.among(unclaimed, truth, attempt.describes_ns), 0, truth)
 
     def _first_phantom(self, tally: _Tally, attempt: Attempt, buses: Ints) -> int:
         """Of the dead buses that an estimate calls live; or -1. While the news of a switching can still be on its way,
@@ -131,14 +143,18 @@ def _unbalance(network: Network, voltage: Complexes, truth: Complexes) -> Row:
     return row
 
 
-def _in_frame_of(output: Output, truth: Complexes) -> Complexes:
-    """A floating island has an arbitrary angle, so its truth is turned to agree with the estimate at its reference.
-    If that bus is dead or has no voltage, the island's first bus that will do takes its place."""
+def _in_frame_of(output: Output, truth: Complexes) -> tuple[Complexes, Floats | None]:
+    """The truth, turned as a whole so that its angles keep their differences. It follows the estimate's largest island,
+    unless a phasor ties some island to the clock. Also, by bus, the radians by which the estimate is still ahead of it
+    in other floating islands; None without such."""
     if output.floating is None:
-        return truth
+        return truth, None
     island, reference = output.floating
-    offset = np.nan_to_num(output.voltage[reference] * truth[reference].conj())
-    for number in np.flatnonzero(offset == 0):
-        by_bus = np.nan_to_num(output.voltage * truth.conj())[island == number]
-        offset[number] = next(iter(by_bus[by_bus != 0]), 0)
-    return truth * np.append(np.exp(1j * np.angle(offset)), 1)[island]
+    by_bus = np.nan_to_num(output.voltage * truth.conj())
+    offset = by_bus[reference]
+    for number in np.flatnonzero(offset == 0):  # its reference is dead or has no voltage, so its first good bus serves
+        offset[number] = next(iter(by_bus[(island == number) & (by_bus != 0)]), 0)
+    ahead, islands = np.angle(offset), island[by_bus != 0]
+    common = ahead[np.bincount(islands).argmax()] if len(islands) and islands.min() >= 0 else 0.0
+    rest = np.append(ahead - common, 0.0)[island]
+    return truth * np.exp(1j * common), rest if rest.any() else None
