@@ -10,6 +10,7 @@ import pandas as pd
 _EMPTY = frozenset(
     {"", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "<na>", "nat"}
 )
+_PRINTED_NAN = re.compile(r"[+-]?(?:nan(?:\(\w*\))?|1[.,]#(?:ind|[qs]nan)0*)")  # as C libraries write it
 # Invisible marks go; typographic spaces and the minus sign become plain ones.
 _PLAIN = str.maketrans("\u00a0\u2009\u202f\u2212", "   -", "\ufeff\u200b\u200e\u200f")
 _NUMERIC = re.compile(r"[+-]?(?=[.,]?\d)[\d.,' ]*([eE][+-]?\d+)?")
@@ -32,7 +33,8 @@ def cleaned(cell: Any) -> Any:
     cell = cell.strip()
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
-    return None if cell.lower() in _EMPTY else cell
+    lower = cell.lower()
+    return None if lower in _EMPTY or ("n" in lower and _PRINTED_NAN.fullmatch(lower)) else cell
 
 
 def as_text(cell: Any) -> str:

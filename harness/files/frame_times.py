@@ -1,6 +1,7 @@
 """When each frame of a recording was taken: from one column, a date and a time, or SOC with FRACSEC."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ _TIMES = [
     for pattern in (
         r"(?:time|t)(?P<unit>s)|(?P<whole>seconds)",
         r"time|t|timestamp|datetime",
-        r"(?P<whole>soc|secondofcentury)(?:s|utc)?",
+        r"(?P<whole>soc|secondofcentury)(?:s|utc|hex)?",
         rf"(?:{_KIND})*(?:(?:date(?:and|/)?)?time(?:stamp)?|ts|t|utc|epoch|ticks)(?:{_KIND}|[a-z]{{1,2}}[sde]t)?"
         rf"\d{{0,4}}(?P<unit>{_UNITS})?",
         r"(?:date|time).*(?:yy|hhmm).*",
@@ -30,7 +31,7 @@ _TIMES = [
     )
 ]
 _DATE = re.compile(rf"date(?:{_KIND}|[ymd/]+)?")
-_FRACTION = re.compile(rf"(?:frac|fraction|fractional|fos)(?:of)?(?:sec|second|seconds)?(?P<unit>{_UNITS})?")
+_FRACTION = re.compile(rf"(?:frac|fraction|fractional|fos)(?:of)?(?:sec|second|seconds)?(?P<unit>{_UNITS})?(?:hex)?")
 _FRACSEC_BITS = 24  # above them stands the time quality
 _USUAL_BASES = (10**3, 10**6, 2**_FRACSEC_BITS - 1, 10**9)
 _FASTEST_HZ = 250
@@ -51,16 +52,31 @@ def time_columns(headers: list[str]) -> list[str]:
     return [time, *fractions[:1]] if (time := next(times, None)) else []
 
 
-def frame_seconds(table: Table, columns: list[str], time_base: int | None) -> pd.Series:
-    """For each row, from any origin and in any order."""
+def frame_seconds(table: Table, columns: list[str], time_base: int | None, units: dict[str, str]) -> pd.Series:
+    """For each row, from any origin and in any order. `units` are those of a row under the header, by column."""
+    for column in columns:
+        table = _from_hexadecimal(table, column, units.get(column, ""))
     name = columns[0].replace("_", "")
     found = next((match.groupdict() for pattern in _TIMES if (match := pattern.fullmatch(name))), {})
     unit = "s" if found.get("whole") else found.get("unit") if name != "ts" else None
+    unit = units[columns[0]] if units.get(columns[0]) in _PER_SECOND else unit
     date = next((one for one in table.frame if _DATE.fullmatch(one.replace("_", "")) and one != columns[0]), None)
     seconds = read_seconds(table, columns[0], date, _PER_SECOND[unit] if unit else None)
     if len(columns) == 1 or (seconds % 1).any():  # then the stamps have their fractions
         return seconds
-    return seconds + _fractions(table, columns[1], seconds, time_base)
+    per_second = _PER_SECOND.get(units.get(columns[1], ""), 1)
+    return seconds + _fractions(table, columns[1], seconds, time_base or (per_second if per_second > 1 else None))
+
+
+def _from_hexadecimal(table: Table, column: str, unit: str) -> Table:
+    """As a protocol analyser shows SOC and FRACSEC. One letter in the column settles it."""
+    if table.frame[column].dtype.kind in "fmM" or table.frame.empty:
+        return table
+    written = table.words(column).str.lower()
+    is_marked = "hex" in column + unit or written.str.contains("[a-fx]").any()
+    if not (is_marked and written.str.fullmatch("(0x)?[0-9a-f]{1,8}").all()):
+        return table
+    return replace(table, frame=table.frame.assign(**{column: written.map(lambda text: int(text, 16))}))
 
 
 def _fractions(table: Table, column: str, seconds: pd.Series, base: int | None) -> pd.Series:

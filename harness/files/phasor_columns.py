@@ -4,6 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Callable
 
+from harness.files.angle_units import ANGLE_UNIT, angle_unit
+
 Parts = dict[str, str]  # the header of the magnitude and the angle, or of the real and the imaginary part
 _Reading = tuple[str, str] | None  # a header's phasor and part
 
@@ -15,12 +17,10 @@ _PARTS = {
 }
 _PART = re.compile(rf"(.*?)(?:^|_)({'|'.join(_PARTS)})(?:_(.*))?")
 _JOINED_PART = re.compile(r"(.+?)(mag|magnitude|ang|angle)(?:_?(\d.*)|_(.*))?")
-_ANGLE_UNIT = r"deg|degs|degrees?|rad|rads|radians?"
-_UNIT = re.compile(rf"(?:^|_)(?:[km]?(?:v|volts?|amps?|amperes?)(?:_?rms)?|[km]a|arms|rms|pu|p_u|{_ANGLE_UNIT})$")
-_ANGLE_WORD = re.compile(rf"(?:angle|ang|[vi]?ph?a\d*|(?<![a-z])[vi]a)(?=$|_|{_ANGLE_UNIT})")
+_UNIT = re.compile(rf"(?:^|_)(?:[km]?(?:v|volts?|amps?|amperes?)(?:_?rms)?|[km]a|arms|rms|pu|p_u|{ANGLE_UNIT})$")
 _OTHER_ANGLE = re.compile(r"(.*?)(?:^|_)(?:phase|phs|pha|ph|phi|theta)")
-# VPHM and VPHA, VPM and VPA, Vm and Va, or openPDC's -PM1:V and -PA1:VH.
-_LETTER = re.compile(r"(.*?(?:^|_)(?:[vi][abc012]?)?)(ph?)?([ma])(\d+)?(?(2)(?(4)(?:_([vi])h?)?))")
+# VPHM and VPHA, VPM and VPA, Vm and Va, or openPDC's -PM1:V and -PA1:VH, also with a vendor's letters as in -PM1:ABBV.
+_LETTER = re.compile(r"(.*?(?:^|_)(?:[vi][abc012]?)?)(ph?)?([ma])(\d+)?(?(2)(?(4)(?:_(?:[a-z]{3})?([vi])h?)?))")
 
 
 def _named(*pieces: str | None) -> str:
@@ -63,13 +63,6 @@ def _loosely(header: str) -> _Reading:
     if match := _OTHER_ANGLE.fullmatch(bare):
         return _named(match[1]), "angle"
     return _named(bare.removesuffix("_rms")), "angle" if angle_unit(header) else "magnitude"
-
-
-def angle_unit(header: str) -> str | None:
-    """If the header says: "deg" or "rad". Before the word for the angle, that would be a station's name."""
-    words = [word.end() for word in _ANGLE_WORD.finditer(header)]
-    found = re.findall(rf"(?:^|_)({_ANGLE_UNIT})(?=$|_)", header[words[-1] if words else 0 :])
-    return found[-1][:3] if found else None
 
 
 def _complete(headers: list[str], read: Callable[[str], _Reading], sure: bool = True) -> dict[str, Parts]:

@@ -1,5 +1,6 @@
 """A phasor recording: a time column, and two columns for each phasor."""
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,18 +9,21 @@ import numpy as np
 import pandas as pd
 
 from devices.grid import Complexes, Floats
-from estimators import InvalidInput, analyse_signal, positive_sequence
+from estimators import InvalidInput, analyse_signal
 from estimators.errors import some
 from estimators.text import FileWarning
-from harness.files import cells, status_columns
+from harness.files import angle_units, cells, status_columns
+from harness.files.frame_rows import oldest_first, without_units
 from harness.files.frame_times import frame_seconds, time_columns
-from harness.files.phasor_columns import Parts, angle_unit, find_phasors, part_of
+from harness.files.phase_sets import joined_phases
+from harness.files.phasor_columns import Parts, find_phasors, part_of
 from harness.files.tables import Table, key, read_table
 from harness.files.times import require_order
 from harness.spec import limits
 
 _TAGS = ("tag", "tag_name", "tagname", "point", "point_tag", "point_name", "signal", "signal_name", "name", "id")
-_IN_PHASE = 2  # three phasors whose zero sequence is this many times the others are not the phases of one
+_MAY_BE_STATUS = "{} may be a status, but marks no frame; apply it with --status"
+_FREQUENCY = re.compile(r"(?:d?freq|frequency|rocof|df/?dt)(?:_hz(?:/s)?)?")  # each device can have a column so called
 
 
 @dataclass(frozen=True)
@@ -41,29 +45,40 @@ class PhasorRecording:
 
 def read_recording(path: Path, encoding: str | None = None, columns: Columns | None = None) -> PhasorRecording:
     columns = columns or Columns()
-    table = _read_table(path, encoding, columns)
+    table, units = without_units(_read_table(path, encoding, columns))
     times = _time_columns(list(table.frame.columns), columns)
-    seconds = frame_seconds(table, times, columns.time_base)
+    seconds = frame_seconds(table, times, columns.time_base, units)
     if tags := _tag_column(list(table.frame.columns)):
         table, seconds = _by_tag(table, tags, seconds, columns)
+    if not columns.status:
+        table = replace(table, frame=table.frame.set_axis(status_columns.without_vendors(list(table.frame)), axis=1))
+    notes: list[str] = []
+    phasors = _phasor_columns(table, times, columns, notes)
+    measured = {header for parts in phasors.values() for header in parts.values()}
+    compared = [one for one in table.frame if one in measured or status_columns.is_status(one)]
+    table, seconds = oldest_first(table, seconds, compared, notes)
     if len(table.frame) < 2:
         raise InvalidInput(f"{path}: a recording needs more than {len(table.frame)} row(s)")
     require_order(table, times[0], seconds)
-    notes: list[str] = []
-    phasors = _phasor_columns(table, times, columns, notes)
     invalid = _invalid_frames(table, phasors, None if tags else columns.status, notes)
     slot, period = _slots(table, seconds)
     if (slot[-1] + 1) * len(phasors) > limits.TABLE_CELLS:
         raise InvalidInput(f"{path}: with its gaps it has more than the limit of {limits.TABLE_CELLS:,} cells")
+    values = {name: _values(table, parts, invalid[name]) for name, parts in phasors.items()}
+    polar = {phasors[name]["angle"]: parts for name, parts in values.items() if "angle" in parts}
+    radians = _radians_per_unit(path, polar, units, columns.angle_unit, notes)
     signals, zeros = {}, {}
-    for name, parts in phasors.items():
+    for name, parts in values.items():
         signals[name] = series = np.full(slot[-1] + 1, np.nan, complex)
-        series[slot] = _phasors(table, parts, invalid[name], columns.angle_unit)
+        if "angle" in parts:
+            series[slot] = parts["magnitude"] * np.exp(1j * radians[phasors[name]["angle"]] * parts["angle"])
+        else:
+            series[slot] = parts["real"] + 1j * parts["imaginary"]
         if (filler := series == 0).any() and np.nansum(abs(series)):  # no noise gives exactly zero
             series[filler], zeros[name] = np.nan, filler.sum()
     if zeros:
         notes.append(f"frames of exactly zero are gaps: {some(f'{count} of {name}' for name, count in zeros.items())}")
-    signals = _joined_phases(path, signals)
+    signals = joined_phases(signals, notes)
     if notes:
         warnings.warn(f"{path}: {'; '.join(notes)}", FileWarning, stacklevel=2)
     return PhasorRecording(1 / period, signals)
@@ -98,8 +113,11 @@ def _read_table(path: Path, encoding: str | None, columns: Columns) -> Table:
         seen.append(names)
         return has_time(names) and has_phasor(names)
 
+    def may_repeat(name: str) -> bool:
+        return status_columns.ends_in_status(name) or bool(_FREQUENCY.fullmatch(name))
+
     try:
-        return read_table(path, [], None, encoding, is_header, "time column")
+        return read_table(path, [], None, encoding, is_header, "time column", may_repeat)
     except InvalidInput as error:
         if any(has_time(names) and has_phasor(names) for names in seen) or not seen:
             raise
@@ -127,6 +145,8 @@ def _by_tag(table: Table, tags: str, seconds: pd.Series, columns: Columns) -> tu
         _require_column(table, columns.status)
     status = key(columns.status) if columns.status else next(filter(status_columns.is_status, frame), None)
     rows = pd.DataFrame({"seconds": seconds, "tag": names, "line": frame.index})
+    is_new = ~pd.concat([seconds, names, frame[["value", status or "value"]]], axis=1, ignore_index=True).duplicated()
+    rows, names, frame = rows[is_new], names[is_new], frame[is_new]
     if (wrong := rows.duplicated(["seconds", "tag"]) | (names == "")).any():
         table.fail(wrong.idxmax(), tags, "the tag is missing, or has a value at that time already")
     lines = rows.groupby("seconds").line.min()
@@ -146,7 +166,7 @@ def _require_column(table: Table, name: str) -> None:
 
 
 def _phasor_columns(table: Table, times: list[str], columns: Columns, notes: list[str]) -> dict[str, Parts]:
-    headers = [name for name in table.frame.columns if name not in times and not status_columns.is_status(name)]
+    headers = [name for name in table.frame.columns if name not in times and not status_columns.ends_in_status(name)]
     if columns.phasors:
         for name in (name for phasor in columns.phasors for name in phasor[1:]):
             _require_column(table, name)
@@ -175,47 +195,30 @@ def _invalid_frames(
     if named:
         _require_column(table, named)
     taken = {header for parts in phasors.values() for header in parts.values()}
-    doubtful = [one for one in table.frame if status_columns.looks_like_status(one) and one not in taken]
+    doubtful = [
+        one for one in table.frame if one not in taken and status_columns.looks_like_status(one, table.frame[one])
+    ]
     if not named and (varying := [one for one in doubtful if table.frame[one].nunique() > 1]):
-        notes.append(f"{some(varying)} may be a status, but marks no frame; apply it with --status")
+        notes.append(_MAY_BE_STATUS.format(some(varying)))
     for status in [key(named)] if named else [one for one in table.frame if status_columns.is_status(one)]:
         if status in taken:
             continue
-        concerned = [
-            name
-            for name, parts in phasors.items()
-            if named or any(status_columns.concerns(status, header) for header in parts.values())
-        ]
+        concerned = list(phasors) if named else status_columns.concerned(status, phasors, list(table.frame))
         marked = status_columns.invalid_frames(status, table.words(status))
         if marked is None:
             problem = f"{status} holds neither STAT words of IEEE C37.118 nor words such as good and bad"
             if named:
                 raise InvalidInput(f"{table.path}: {problem}")
-            notes += [f"{problem}, and marks no frame"] * bool(concerned)
+            if concerned:
+                notes.append(f"{problem}, and marks no frame")
+            elif status.startswith(("stat", "quality")) and table.frame[status].nunique() > 1:
+                notes.append(_MAY_BE_STATUS.format(status))
         elif marked.any() and concerned:
             notes.append(f"{status} marks {marked.sum()} of {len(marked)} frames as invalid, and they are gaps")
             invalid |= {name: invalid[name] | marked for name in concerned}
         elif marked.any():
             notes.append(f"{status} marks invalid frames but names none of the phasors; apply it with --status")
     return invalid
-
-
-def _joined_phases(path: Path, signals: dict[str, Complexes]) -> dict[str, Complexes]:
-    for name in list(signals):
-        for phases in ("abc", "123"):
-            group = [name[:-1] + phase for phase in phases]
-            if name[-1] != phases[0] or not all(one in signals for one in group):
-                continue
-            a, b, c = (signals[one] for one in group)
-            sequences = (a + b + c) / 3, positive_sequence(a, b, c), positive_sequence(a, c, b)
-            zero, positive, negative = (np.nansum(abs(series)) for series in sequences)
-            if zero > _IN_PHASE * max(positive, negative):  # such as the buses 1, 2 and 3
-                continue
-            if negative > positive:
-                raise InvalidInput(f"{path}: {some(group)} rotate in negative sequence; swap the names of the last two")
-            signals = {one: series for one, series in signals.items() if one not in group}
-            signals[f"{name[:-1].rstrip('_')}+"] = sequences[1]
-    return signals
 
 
 def _slots(table: Table, seconds: pd.Series) -> tuple[np.ndarray, float]:
@@ -229,7 +232,9 @@ def _slots(table: Table, seconds: pd.Series) -> tuple[np.ndarray, float]:
     return np.append(0, np.maximum((steps / period).round(), 1).cumsum()).astype(int), float(period)
 
 
-def _phasors(table: Table, columns: Parts, invalid: pd.Series, unit: str | None) -> Complexes:
+def _values(table: Table, columns: Parts, invalid: pd.Series) -> dict[str, Floats]:
+    """By part: magnitude and angle, or else real and imaginary."""
+
     def finite(part: str) -> Floats:
         """What an invalid frame holds is not even read."""
         written = table.frame[header := columns[part]]
@@ -241,17 +246,36 @@ def _phasors(table: Table, columns: Parts, invalid: pd.Series, unit: str | None)
         return numbers.to_numpy()
 
     if "angle" not in columns or "magnitude" not in columns:
-        return np.asarray(finite("real") + 1j * finite("imaginary"), complex)
-    magnitude, angle, header = finite("magnitude"), finite("angle"), columns["angle"]
+        return {part: finite(part) for part in ("real", "imaginary")}
+    magnitude = finite("magnitude")
     if (negative := pd.Series(magnitude < 0, table.frame.index)).any():
         table.fail(negative.idxmax(), columns["magnitude"], "a magnitude cannot be negative; leave a missing one empty")
-    unit = angle_unit(header) or unit
-    if not unit and np.nan_to_num(angle).any() and not (abs(angle) > 2 * np.pi + 0.1).any():
-        raise InvalidInput(
-            f"{table.path}: column {header} could be in degrees or radians; end its name in _deg or _rad, "
-            "or give --angle-unit"
-        )
-    return np.asarray(magnitude * np.exp(1j * (angle if unit == "rad" else np.radians(angle))), complex)
+    return {"magnitude": magnitude, "angle": finite("angle")}
+
+
+def _radians_per_unit(
+    path: Path, polar: dict[str, dict[str, Floats]], units: dict[str, str], given: str | None, notes: list[str]
+) -> dict[str, float]:
+    """By the header of each angle. Those without a unit have degrees, as far as their values bear that out."""
+    found: dict[str, str | None] = {}
+    for header in polar:
+        written = f"angle_{units[header]}" if header in units else header
+        if angle_units.has_doubtful_unit(written):
+            raise InvalidInput(f"{path}: column {header} has a factor or a doubtful unit; write it in deg, rad or mrad")
+        found[header] = angle_units.angle_unit(written) or angle_units.angle_unit(header) or given
+    unknown = {
+        header: parts for header, parts in polar.items() if not found[header] and np.nan_to_num(parts["angle"]).any()
+    }
+    are_degrees = any(angle_units.cannot_be_unwrapped_radians(parts["angle"]) for parts in unknown.values())
+    remedy, doubtful = "end its name in _deg or _rad, or give --angle-unit", []
+    for header, parts in unknown.items():
+        hint = angle_units.unit_by_noise(parts["magnitude"], parts["angle"])
+        if not (abs(parts["angle"]) > angle_units.SMALL_ANGLE).any() or not (are_degrees or hint == "deg"):
+            raise InvalidInput(f"{path}: column {header} could be in degrees or radians; {remedy}")
+        doubtful += [header] * (hint == "rad" or not are_degrees)
+    if doubtful:
+        notes.append(f"{some(doubtful)} is read as degrees, but could be unwrapped radians; {remedy}")
+    return {header: angle_units.RADIANS_IN[unit or "deg"] for header, unit in found.items()}
 
 
 def fitted_noise(path: Path) -> dict[str, float]:

@@ -1,17 +1,25 @@
 """Which frames of a recording its status columns mark as invalid."""
 
+import itertools
 import re
 
 import pandas as pd
 
 from devices.status import DATA_ERROR, SYNC_LOST
+from harness.files.phasor_columns import Parts
 
+_WORD = r"(?:stat|status)(?:_?(?:word|flags?|hex|code))?|(?:state|quality)?flags?|quality"
+_AFFIRMING = r"(?:is|data)?(?:valid|good)|(?:^|is_?|data_?)ok|present"  # under these headers "true" is good
+_DENYING = r"(?:is|data)?(?:invalid|bad|questionable)|data_?error"
 _STATUS = re.compile(
-    r"(?P<owner>.*?)(?:^|_)(?P<kind>(?:stat|status)(?:_?(?:word|flags?|hex|code))?|flags?|quality|valid|present|(?<=_)sf?)"
+    rf"(?P<owner>.*?)(?:^|_)(?P<kind>{_WORD}|(?P<affirms>{_AFFIRMING})|(?P<denies>{_DENYING})|(?<=_)sf?)(?:#\d+)?"
 )
+_WITH_SUFFIX = re.compile(r"(?:stat|status|quality)(?:_?(?:word|flags?))?(?:_|(?=\d))(?P<owner>.+)")
+_VENDOR = re.compile(r"_p[ma]\d+_([a-z]{3})[vi]h?$")  # in openPDC's tags, as in -PM1:ABBV
 _ANY_OWNER = re.compile(r"((pmu|pdc|frame|data|is|c37|118)_?)*")
+_PIECE = r"\d+|[^\W\d_]+"
 _OPEN_PDC = re.compile(r"_p[ma]\d")
-_GOOD = frozenset({"good", "ok", "valid", "normal"})
+_GOOD = frozenset({"good", "ok", "valid", "normal", "noerror", "no error"})
 # Historians also write these in place of a value.
 BAD_WORDS = frozenset(
     {"bad", "invalid", "error", "missing", "questionable", "uncertain", "suspect", "bad input", "no data", "shutdown"}
@@ -19,45 +27,95 @@ BAD_WORDS = frozenset(
 )
 _YES_OR_NO = dict.fromkeys(("1", "true", "yes"), False) | dict.fromkeys(("0", "false", "no"), True)
 _OPC_GOOD = 0xC0
-_OPC_UA = re.compile(r"(good|bad|uncertain)[a-z_]*")
+# The names of OPC UA's status codes, and of openHistorian's flags, of which a cell can list several.
+_GOOD_NAME = re.compile(r"good[a-z_ ]*|calculatedvalue|(up|down)sampled|(alarm|warning)(high|low)")
+_BAD_NAME = re.compile(r"(bad|uncertain|suspect)[a-z_ ]*|[a-z]+error|discardedvalue|receivedasbad|flatlinealarm")
+_ERROR_CODES = dict.fromkeys(("2", "3", "01", "10", "11"), True) | {"00": False}  # the STAT word's two highest bits
 _MARKS_ERRORS = re.compile(r"error|invalid|questionable|(^|_)bad($|_)")  # a header under which "true" is bad
 _LIKE_STATUS = re.compile(rf"(^|_)(stat(us)?|flags?)\d*($|_)|quality|valid|sync|lock|{_MARKS_ERRORS.pattern}")
 _TRIGGER_REASONS = 16  # a STAT word below this gives a reason without a trigger, so the column is something else
 _CLEARLY_FEWER_BITS = 2
 
 
-def is_status(header: str) -> bool:
+def ends_in_status(header: str) -> bool:
     return bool(_STATUS.fullmatch(header)) and not header.startswith("time")
 
 
-def looks_like_status(header: str) -> bool:
+def is_status(header: str) -> bool:
+    """Unless it is half of a phasor, as "Stat 1 VPHM" is."""
+    return ends_in_status(header) or bool(_WITH_SUFFIX.fullmatch(header))
+
+
+def looks_like_status(header: str, cells: pd.Series) -> bool:
     """Of one that `is_status` does not know."""
-    return not is_status(header) and bool(_LIKE_STATUS.search(header))
+    if is_status(header):
+        return False
+    return bool(_LIKE_STATUS.search(header)) or (len(cells) > 0 and str(cells.mode().get(0)).lower() in _GOOD)
 
 
-def concerns(status: str, header: str) -> bool:
-    """A status column that names a device or a tag is about the columns that start with that name."""
-    if not (match := _STATUS.fullmatch(status)) or (match["kind"] in ("s", "sf") and not _OPEN_PDC.search(header)):
+def without_vendors(headers: list[str]) -> list[str]:
+    """openPDC's status tag :ABBS as :S, where a phasor's tag has those letters too."""
+    vendors = {found[1] for header in headers if (found := _VENDOR.search(header))}
+    plain = [re.sub(rf"_(?:{'|'.join(vendors)})(sf?)$", r"_\1", header) if vendors else header for header in headers]
+    return plain if len(set(plain)) == len(plain) else headers
+
+
+def concerned(status: str, phasors: dict[str, Parts], headers: list[str]) -> list[str]:
+    """The phasors that a status column is about."""
+    if "#" in status:
+        headers = _beside(status, [header for parts in phasors.values() for header in parts.values()], headers)
+    return [
+        name
+        for name, parts in phasors.items()
+        if any(one in headers and _concerns(status, one) for one in parts.values())
+    ]
+
+
+def _beside(status: str, measured: list[str], headers: list[str]) -> list[str]:
+    """Of columns with one name, each leads its device's columns, or each ends them. If neither, it is about all."""
+    for ordered in (headers, headers[::-1]):
+        places = [place for place, one in enumerate(ordered) if one.partition("#")[0] == status.partition("#")[0]]
+        own = [ordered[start:end] for start, end in itertools.pairwise([*places, len(ordered)])]
+        if set(measured) <= set(ordered[places[0] :]) and all(set(measured) & set(columns) for columns in own):
+            return next(columns for columns in own if columns[0] == status)
+    return headers
+
+
+def _concerns(status: str, header: str) -> bool:
+    """One that starts with a device or a tag is about the columns that start with it, and one that ends in a name or a
+    number about those that have it."""
+    if not (match := _STATUS.fullmatch(status)):
+        named = _WITH_SUFFIX.fullmatch(status)
+        return bool(named and set(re.findall(_PIECE, named["owner"])) <= set(re.findall(_PIECE, header)))
+    if match["kind"] in ("s", "sf") and not _OPEN_PDC.search(header):
         return False  # elsewhere S is an apparent power
-    owner = re.sub("(^|_)(data|is)$", "", match["owner"])
+    owner = re.sub("(^|_)(data|is|state|quality)$", "", match["owner"])
     return bool(_ANY_OWNER.fullmatch(owner)) or f"{header}_".startswith(f"{owner}_")
 
 
 def invalid_frames(header: str, cells: pd.Series) -> pd.Series | None:
     """None if the cells are not understood. An empty one marks nothing."""
     cells = cells.str.lower()
-    other = "error" if _MARKS_ERRORS.search(header) else "stat"
-    kind = match["kind"] if (match := _STATUS.fullmatch(header)) else other
+    if match := _STATUS.fullmatch(header):
+        kind = "valid" if match["affirms"] else "error" if match["denies"] else match["kind"]
+    else:
+        kind = "error" if _MARKS_ERRORS.search(header) else header.partition("_")[0]
     verdicts = _verdicts(kind, set(cells) - {""})
     return None if verdicts is None else cells.map(verdicts | {"": False}).astype(bool)
 
 
+def _is_bad_by_name(value: str) -> bool | None:
+    names = [name.strip() for name in re.split("[,|]", value)]
+    others = [name for name in names if name not in _GOOD and not _GOOD_NAME.fullmatch(name)]
+    return bool(others) if all(name in BAD_WORDS or _BAD_NAME.fullmatch(name) for name in others) else None
+
+
 def _verdicts(kind: str, values: set[str]) -> dict[str, bool] | None:
-    if all(value in _GOOD | BAD_WORDS or _OPC_UA.fullmatch(value) for value in values):
-        return {value: value not in _GOOD and not value.startswith("good") for value in values}
-    if kind == "error" and values <= set(_YES_OR_NO):
-        return {value: not is_no for value, is_no in _YES_OR_NO.items()}
-    if kind in ("valid", "present"):
+    if None not in (named := {value: _is_bad_by_name(value) for value in values}).values():
+        return {value: bool(is_bad) for value, is_bad in named.items()}
+    if kind == "error" and values <= {*_YES_OR_NO, *_ERROR_CODES}:
+        return {value: not is_no for value, is_no in _YES_OR_NO.items()} | _ERROR_CODES
+    if kind == "valid":
         return _YES_OR_NO if values <= set(_YES_OR_NO) else None
     if not (readings := _readings(values, is_hex=kind.endswith("hex"))):
         return None
@@ -89,6 +147,11 @@ def _readings(values: set[str], is_hex: bool) -> list[dict[str, int]]:
         bases += [10] * (not is_padded)
     if all(re.fullmatch("[0-9a-f]{1,4}" if bases else "[0-9a-f]{1,8}", text) for text in digits.values()):
         bases.append(16)
-    readings = [{value: int(text, base) & 0xFFFF for value, text in digits.items()} for base in bases]
+    readings = [{value: _folded(int(text, base)) for value, text in digits.items()} for base in bases]
     bits = [sum(word.bit_count() for word in words.values()) for words in readings]
     return [words for words, count in zip(readings, bits, strict=True) if count < min(bits) + _CLEARLY_FEWER_BITS]
+
+
+def _folded(word: int) -> int:
+    """As 16 bits. The two highest of an OPC UA code of 32 say bad and uncertain, much as a STAT word's do."""
+    return word & 0xFFFF | word >> 16 & DATA_ERROR

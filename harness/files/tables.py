@@ -112,9 +112,11 @@ def read_table(
     encoding: str | None = None,
     is_header: Callable[[list[str]], bool] = any,
     wanted: str = "header",
+    may_repeat: Callable[[str], bool] = lambda _: False,
 ) -> Table:
     """The header is the first row that has the `required` columns, under their own names or their `aliases`,
-    and that passes `is_header`, which `wanted` puts into words."""
+    and that passes `is_header`, which `wanted` puts into words. Columns of one name that `may_repeat` are numbered,
+    as stat#1 and stat#2."""
     data = read_bytes(path, limits.TABLE_BYTES)
     squeezed = {
         name.replace("_", ""): target
@@ -153,13 +155,18 @@ def read_table(
     if len(found) > 1:
         raise InvalidInput(f"{path}: {len(found)} sheets have the columns {some(required)}; keep only the one to read")
     separator, line, header, body = found[0]
-    if twice := sorted({name for name in header if name and header.count(name) > 1}):
+    repeated = {name for name in header if name and header.count(name) > 1}
+    if twice := sorted(name for name in repeated if not may_repeat(name)):
         raise InvalidInput(f"{path}:{line}: more than one column is called {some(twice)}")
     if data.startswith(b"PAR1"):
-        return Table(path, frame.set_axis(header, axis=1).set_axis(np.arange(1, len(frame) + 1)))
-    return Table(
-        path, _frame(path, header, body, header_of, strict=separator is not None), separator, separator is None
-    )
+        frame = frame.set_axis(header, axis=1).set_axis(np.arange(1, len(frame) + 1))
+    else:
+        frame = _frame(path, header, body, header_of, strict=separator is not None)
+    names = list(frame.columns)
+    frame.columns = [
+        f"{name}#{names[: place + 1].count(name)}" if name in repeated else name for place, name in enumerate(names)
+    ]
+    return Table(path, frame, separator, data.startswith(b"PK"))
 
 
 def _frame(

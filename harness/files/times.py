@@ -36,6 +36,7 @@ _DATES = (
     r"(?P<month>[a-z]+) (?P<day>\d\d?),? (?P<year>\d{4})",
 )
 _STAMPS = [re.compile(rf"{date}(?:(?:t|,?\s+){_CLOCK}\s*(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?") for date in _DATES]
+_COLON_FRACTION = r"(\d:\d\d:\d\d):((?:\d{3}){1,3})(?!\d)"
 _DAY = 86_400
 
 
@@ -112,6 +113,7 @@ def _from_numbers(table: Table, column: str, per_second: int | None) -> pd.Serie
 def _from_stamps(table: Table, column: str, texts: pd.Series) -> pd.Series:
     if texts.str.fullmatch(r"\d+:[0-5]\d[.,]\d+").all():  # minutes and seconds, as a spreadsheet shows fractions
         texts = "0:" + texts.str.replace(r"^(\d):", r"0\1:", regex=True)
+    texts = _with_decimal_fractions(table, column, texts)
     parts = {}
     patterns = [re.compile(_CLOCK)] if re.fullmatch(_CLOCK, texts.iloc[0]) else _STAMPS
     for line, text in texts.items():
@@ -136,6 +138,14 @@ def _from_stamps(table: Table, column: str, texts: pd.Series) -> pd.Series:
     seconds = pd.Series({line: _seconds(fields) for line, fields in parts.items()})
     midnights = (seconds.diff() < -_DAY / 2).cumsum() if patterns is not _STAMPS else 0
     return ((possible[0] + midnights) * _DAY + (seconds - seconds.iloc[0])).round(9)
+
+
+def _with_decimal_fractions(table: Table, column: str, texts: pd.Series) -> pd.Series:
+    """10:00:00:033 has milliseconds, unless the number counts the frames of each second."""
+    found = texts.str.extract(_COLON_FRACTION).dropna()
+    if found[0].nunique() > 2 and 0 < ("0." + found[1]).astype(float).max() < 0.25 and found[1].nunique() > 1:
+        table.fail(found.index[0], column, "its last number stays too small for milliseconds; write 10:00:00.033")
+    return texts.str.replace(_COLON_FRACTION, r"\1.\2", regex=True) if len(found) else texts
 
 
 def _days(parts: dict[str, Any], day_first: bool) -> float:

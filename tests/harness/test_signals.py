@@ -59,10 +59,6 @@ def test_polar_columns_and_time_stamps(tmp_path, recorded, magnitude, angle, deg
         ("time,v_mag_a,v_ang_a,v_mag_b,v_ang_b\n0,1,10,1,250\n1,1,10,1,250\n", "both the magnitude of v"),
         ("time,v_mag\n0,1\n1,1\n", "no two of the columns time, v_mag are a phasor"),
         ("time,v_re,v_im\n0,1,0\n1,1,0\n2,1,0\n2.5,1,0\n3.5,1,0\n", ":5: time: the rows must come at one steady rate"),
-        (
-            "time,va_mag,va_ang,vb_mag,vb_ang,vc_mag,vc_ang\n0,1,10,1,130,1,250\n1,1,10,1,130,1,250\n",
-            "negative sequence",
-        ),
     ],
 )
 def test_doubtful_recordings_are_refused(tmp_path, text, message):

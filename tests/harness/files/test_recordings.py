@@ -49,6 +49,9 @@ def with_gaps(gaps):
         ("Date/Time,Va RMS,Va Phase", "va"),
         ("Timestamp,GPA_SHELBY-PM1:V,GPA_SHELBY-PA1:VH", "gpa_shelby_1_v"),
         ("Timestamp,GPA_SHELBY-PM2:I,GPA_SHELBY-PA2:IH", "gpa_shelby_2_i"),
+        ("Timestamp,STATION-PM1:ABBV,STATION-PA1:ABBVH", "station_1_v"),
+        ("Timestamp,Stat 1 VPHM,Stat 1 VPHA", "stat_1_v"),
+        ("Timestamp,VAPM,VAPA", "va"),
         ("Time Stamp (CST),SHELBY:BUS1:VPHM,SHELBY:BUS1:VPHA", "shelby_bus1_v"),
         ("LocalTime,North.L1.IPM,North.L1.IPA", "north_l1_i"),
         ("Timestamp,Austin:V1LPM:Magnitude,Austin:V1LPM:Angle", "austin_v1lpm"),
@@ -95,6 +98,10 @@ def counts(base):
         ("SOC,FRACSEC", [SOC, counts(30)]),
         ("SOC,FRACSEC", [SOC, counts(10**6) + (FRAMES > 50) * 0x05000000]),  # with the time quality above it
         ("SOC,FracSec", [SOC, FRAMES % 30 / 30]),
+        ("SOC,FRACSEC", [SOC, [f"0x{count:08X}" for count in counts(10**6)]]),
+        ("SOC,FRACSEC", [[f"{second:x}" for second in SOC], [f"{count:06x}" for count in counts(2**24 - 1)]]),
+        ("Time", [STAMPS.strftime("%H:%M:%S:%f").str[:-3]]),
+        ("Timestamp", [STAMPS.strftime("%Y/%m/%d %H:%M:%S:%f")]),
         ("soc,fracsec_us", [SOC, counts(10**6)]),
         ("Seconds,Nanoseconds", [SOC, counts(10**9)]),
         ("Date,Time (UTC),ms", [STAMPS.strftime("%m/%d/%Y"), STAMPS.strftime("%X"), counts(1000)]),
@@ -134,6 +141,17 @@ def test_a_time_base_that_the_rows_do_not_show_is_asked_for(write):
         ("Quality", "Good", "Bad"),
         ("Quality", 192, 0),
         ("Data Valid", True, False),
+        ("IsGood", True, False),
+        ("Is Good", 1, 0),
+        ("IsValid", "yes", "no"),
+        ("IsBad", False, True),
+        ("Questionable", 0, 1),
+        ("Data Error", 0, 2),
+        ("Flags", "Normal", "BadData"),
+        ("StateFlags", "Normal", "SuspectData, BadTime"),
+        ("Quality", "0x00000000", "0x80000000"),
+        ("StatusCode", 0, 0x40000000),
+        ("Status", 0, -(2**31)),
     ],
 )
 def test_invalid_frames_are_gaps_whatever_they_hold(write, header, good, bad):
@@ -222,10 +240,16 @@ def test_a_historians_qualities_make_gaps(write, header, good, bad, named):
     assert_holds(read_recording(path, columns=Columns(status=named)), v=with_gaps(BAD))
 
 
-@pytest.mark.parametrize("header", ["STAT_1", "Status_South", "Data Error", "Questionable", "PMU Sync"])
-def test_a_status_that_is_not_applied_is_named(write, header):
-    with pytest.warns(UserWarning, match="may be a status"):
-        read_recording(write(f"Time,V_mag,V_ang,{header}", STAMPS, *POLAR, BAD.astype(int)))
+@pytest.mark.parametrize("header", ["STAT_1", "Status_South", "Time Error", "PMU Sync"])
+@pytest.mark.parametrize("bad", [1, 32768])
+def test_a_status_that_is_not_applied_is_named(write, header, bad):
+    with pytest.warns(UserWarning, match=f"{header.lower().replace(' ', '_')} .*apply it with --status"):
+        read_recording(write(f"Time,V_mag,V_ang,{header}", STAMPS, *POLAR, BAD * bad))
+
+
+def test_a_column_of_good_and_bad_is_named_whatever_its_header(write):
+    with pytest.warns(UserWarning, match="health may be a status"):
+        read_recording(write("Time,V_mag,V_ang,Health", STAMPS, *POLAR, np.where(BAD, "Bad", "Good")))
 
 
 @pytest.mark.parametrize("headers", ["RAD:VPHM,RAD:VPHA", "Rad Lab V Magnitude,Rad Lab V Angle"])
@@ -237,3 +261,142 @@ def test_a_station_called_rad_has_degrees(write, headers):
 def test_a_negative_fill_value_is_no_magnitude(write):
     with pytest.raises(InvalidInput, match="cannot be negative"):
         read_recording(write("Time,V_mag,V_ang", STAMPS, np.where(BAD, -9999, POLAR[0]), POLAR[1]))
+
+
+def polar(*signals):
+    return [part for series in signals for part in (abs(series), np.angle(series, deg=True))]
+
+
+def turned(*degrees):
+    return [SERIES * np.exp(1j * np.radians(turn)) for turn in degrees]
+
+
+def drifting(start_rad):
+    """With circular noise, and its angle unwrapped in radians."""
+    noise = np.random.default_rng(1).normal(0, 20, (100, 2)) @ [1, 1j]
+    series = (199_000 + noise) * np.exp(1j * (angle := start_rad + 0.1 * np.arange(100)))
+    return series, angle + np.angle(199_000 + noise)
+
+
+def test_unwrapped_radians_are_not_taken_for_degrees(write):
+    series, angle = drifting(0.7)
+    path = write("Time,V_mag,V_ang", STAMPS, abs(series), angle)
+    with pytest.raises(InvalidInput, match="v_ang could be in degrees or radians"):
+        read_recording(path)
+    assert_holds(read_recording(path, columns=Columns(angle_unit="rad")), v=series)
+
+
+@pytest.mark.parametrize(("start_rad", "scale"), [(40, 1), (0.05, 180 / np.pi)])
+def test_an_angle_that_is_only_probably_in_degrees_is_named(write, start_rad, scale):
+    series, angle = drifting(start_rad)
+    with pytest.warns(UserWarning, match="v_ang is read as degrees, but could be unwrapped radians"):
+        recording = read_recording(write("Time,V_mag,V_ang", STAMPS, abs(series), angle * scale))
+    assert_holds(recording, v=abs(series) * np.exp(1j * np.radians(angle * scale)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_angle_that_wraps_at_180_is_in_degrees(write):
+    series, _ = drifting(0.05)
+    assert_holds(read_recording(write("Time,V_mag,V_ang", STAMPS, *polar(series))), v=series)
+
+
+@pytest.mark.parametrize(
+    ("header", "per_radian"),
+    [("V_ang (mrad)", 1e3), ("V Angle [µrad]", 1e6), ("V_ang_millirad", 1e3), ("V_ang_cdeg", 18_000 / np.pi)],
+)
+def test_an_angles_unit_may_have_a_prefix(write, header, per_radian):
+    path = write(f"Time,V_mag,{header}", STAMPS, POLAR[0], np.angle(SERIES) * per_radian)
+    assert_holds(read_recording(path), v=SERIES)
+
+
+@pytest.mark.parametrize("unit", ["rad x 10^4", "1e-4 rad", "0.01 deg", "gon"])
+def test_an_angle_with_a_factor_is_refused(write, unit):
+    with pytest.raises(InvalidInput, match="has a factor or a doubtful unit"):
+        read_recording(write(f"Time,V_mag,V_ang ({unit})", STAMPS, *POLAR))
+
+
+@pytest.mark.parametrize(
+    ("names", "degrees"),
+    [
+        ("V1 V2 V3", (0, -70, 75)),
+        ("I1 I2 I3", (0, 175, -10)),
+        ("PMU1 PMU2 PMU3", (0, -150, 100)),
+        ("Sa Sb Sc", (0, -40, 50)),
+    ],
+)
+def test_unrelated_phasors_stay_apart(write, names, degrees):
+    headers = ",".join(f"{name}_mag,{name}_ang_deg" for name in names.split())
+    recording = read_recording(write(f"Time,{headers}", STAMPS, *polar(*turned(*degrees))))
+    assert_holds(recording, **dict(zip(names.lower().split(), turned(*degrees), strict=True)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("pair", "phases", "name"),
+    [
+        ("Phase {0} Voltage Magnitude,Phase {0} Voltage Angle", "ABC", "voltage+"),
+        ("North Phase {0} Current Magnitude,North Phase {0} Current Phase Angle", "123", "north_current+"),
+        ("V{0}PM,V{0}PA", "ABC", "v+"),
+        ("SUB:V{0}PM,SUB:V{0}PA", "ABC", "sub_v+"),
+        ("V{0} North Mag,V{0} North Ang", "ABC", "v_north+"),
+        ("V{0}_mag,V{0}_ang", "123", "v+"),
+    ],
+)
+def test_three_phases_are_joined_wherever_the_name_has_them(write, pair, phases, name):
+    path = write(",".join(["Time", *map(pair.format, phases)]), STAMPS, *polar(*turned(0, -120, 120)))
+    assert_holds(read_recording(path), **{name: SERIES})
+
+
+def test_phases_may_rotate_as_a_c_b(write):
+    path = write("Time,Va_mag,Va_ang,Vb_mag,Vb_ang,Vc_mag,Vc_ang", STAMPS, *polar(*turned(0, 120, -120)))
+    with pytest.warns(UserWarning, match="va, vb, vc rotate in the order a, c, b"):
+        assert_holds(read_recording(path), **{"v+": SERIES})
+
+
+@pytest.mark.filterwarnings("ignore:.*as invalid")
+@pytest.mark.parametrize(
+    ("headers", "leads", "names"),
+    [
+        ("STAT,N_mag,N_ang,Freq,STAT,S_mag,S_ang,Freq", True, "n s"),
+        ("N_mag,N_ang,Freq,STAT,S_mag,S_ang,Freq,STAT", False, "n s"),
+        ("STAT_1,V1_mag,V1_ang,F1,STAT_2,V2_mag,V2_ang,F2", True, "v1 v2"),
+        ("Status North,North V mag,North V ang,F1,Status South,South V mag,South V ang,F2", True, "north_v south_v"),
+        ("N:ABBS,N-PM1:ABBV,N-PA1:ABBVH,N:ABBF,W:SELS,W-PM1:SELI,W-PA1:SELIH,W:SELF", True, "n_1_v w_1_i"),
+    ],
+)
+def test_each_device_has_a_status_of_its_own(write, headers, leads, names):
+    lost, rest = [BAD, FRAMES == 9], [*POLAR, [60] * 100]
+    columns = [one for gaps in lost for one in ([gaps * 32768, *rest] if leads else [*rest, gaps * 32768])]
+    recording = read_recording(write(f"Time,{headers}", STAMPS, *columns))
+    assert_holds(recording, **dict(zip(names.split(), map(with_gaps, lost), strict=True)))
+
+
+@pytest.mark.parametrize(("unit", "per_radian"), [("rad", 1), ("°", 180 / np.pi), ("[mrad]", 1e3)])
+def test_a_row_of_units_under_the_header_counts(write, unit, per_radian):
+    columns = ["ms", *FRAMES * 1000 / 30], ["V", *POLAR[0]], [unit, *np.angle(SERIES) * per_radian]
+    assert_holds(read_recording(write("Time,V_mag,V_ang", *columns)), v=SERIES)
+
+
+@pytest.mark.parametrize(("headers", "times"), [("Time", [STAMPS]), ("SOC,FRACSEC", [SOC, counts(10**6)])])
+def test_the_newest_row_may_come_first(write, headers, times):
+    assert_holds(read_recording(write(f"{headers},V_mag,V_ang", *times, *POLAR, rows=slice(None, None, -1))), v=SERIES)
+
+
+def test_a_repeated_row_is_left_out_unless_it_differs(write):
+    rows = np.r_[:50, 48:100]
+    with pytest.warns(UserWarning, match=r"2 row\(s\) repeat an earlier one and are left out, from line 52"):
+        assert_holds(read_recording(write("Time,V_mag,V_ang", STAMPS[rows], *polar(SERIES[rows]))), v=SERIES)
+    with pytest.raises(InvalidInput, match=":52: time: each time must be later"):
+        read_recording(write("Time,V_mag,V_ang", STAMPS[rows], POLAR[0][rows] + np.arange(102), POLAR[1][rows]))
+
+
+@pytest.mark.parametrize("word", ["-nan(ind)", "-1.#IND", "1.#QNAN0", "-nan"])
+def test_not_a_number_as_c_prints_it_is_a_gap(write, word):
+    columns = (np.where(BAD, word, part.astype(str)) for part in POLAR)
+    assert_holds(read_recording(write("Time,V_mag,V_ang", STAMPS, *columns)), v=with_gaps(BAD))
+
+
+def test_a_frames_number_after_a_colon_is_not_taken_for_milliseconds(write):
+    stamps = [f"10:00:{frame // 30:02}:{frame % 30:03}" for frame in FRAMES]
+    with pytest.raises(InvalidInput, match="too small for milliseconds"):
+        read_recording(write("Time,V_mag,V_ang", stamps, *POLAR))
