@@ -19,6 +19,8 @@ class Names:
     def element(self, written: str, tables: Collection[str]) -> tuple[str, Label]:
         """The table and index of a name such as "line/46" or "load/Steel works"."""
         table, slash, which = (part.strip() for part in written.partition("/"))
+        if slash and table not in tables and hasattr(self._network.source.get(table), "in_service"):
+            raise NoSuchElement(f"no {table} can be named here, only a {', '.join(tables)}")
         if not slash or table not in tables:
             raise NoSuchElement(
                 f"write {next(iter(tables))}/INDEX, "
