@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote_plus
 from xml.parsers import expat
 
 from estimators import InvalidInput
@@ -213,6 +214,7 @@ def _left_out(documents: list[_Document], network: Any) -> list[str]:
         kind
         for document in documents
         for name in document.wired - kept
-        if (kind := document.classes.get(name, "unknown equipment")) not in _PASSIVE
+        if unquote_plus(name) not in kept  # the library decodes an id as it would an address
+        and (kind := document.classes.get(name, "unknown equipment")) not in _PASSIVE
     )
     return [f"left out: {some(f'{count} of class {kind}' for kind, count in sorted(missing.items()))}"] * bool(missing)

@@ -20,7 +20,7 @@ from harness.files.powsybl.library import load
 from harness.files.psse_records import Case, Record, read_records
 from harness.spec import limits
 
-_SWING, _ISOLATED = 3, 4
+_LOAD_BUS, _SWING, _ISOLATED = 1, 3, 4
 _VOLTAGE, _REACTIVE_FLOW = 1, 2  # what a tap changer controls; negative while it is switched off
 _RANGE_BY_FACTOR, _OUTPUT_BY_FACTOR = 2, 3  # WMOD
 _HOLDS_POWER = 2  # the type of a VSC converter
@@ -52,7 +52,7 @@ def read_raw(path: Path) -> Any:
     notes += _distinct_ids(case)
     if case.version == 34:
         notes += _as_version_33(case)
-    notes += _unread(case)
+    notes += _unread(case) + _generators_at_load_buses(case, buses) + _line_commutated_links(case)
     _disconnect_isolated(case, buses)
     _power_factor_machines(case)
     _free_swing_generators(case, buses)
@@ -80,7 +80,7 @@ def _buses(case: Case) -> dict[int, Record]:
     for record in case.sections.get("bus", ()):
         if (number := record.number(0)) % 1 or not 0 < number <= _LARGEST_NUMBER or number in buses:
             raise InvalidInput(f"{record.place}: a bus needs a whole number of its own, up to {_LARGEST_NUMBER}")
-        if record.number(3, 1) not in (1, 2, _SWING, _ISOLATED):
+        if record.number(3, 1) not in (_LOAD_BUS, 2, _SWING, _ISOLATED):
             raise InvalidInput(f"{record.place}: a bus's type is 1 to 4, not {record.text(3)}")
         if not record.number(2):
             record.put(2, _UNKNOWN_KV)
@@ -193,6 +193,28 @@ def _unread(case: Case) -> list[str]:
     for name in _WITHOUT_EFFECT:
         case.sections.pop(name, None)
     return [f"left out: {'; '.join(parts)}"] * bool(parts)
+
+
+def _generators_at_load_buses(case: Case, buses: dict[int, Record]) -> list[str]:
+    status = 14 if case.version < 35 else 15
+    running = [one for one in case.sections.get("generator", ()) if one.number(status, 1)]
+    stray = [one for one in running if buses[int(one.number(0))].number(3, _LOAD_BUS) == _LOAD_BUS]
+    note = (
+        f"bus {some(dict.fromkeys(one.text(0) for one in stray), 5)} has type 1, which is for buses without "
+        "generation, and a generator in service. That feeds its fixed P and Q "
+        f"({sum(one.number(2) for one in stray):g} MW in all) and holds no voltage; give the bus type 2, or the "
+        "generator status 0"
+    )
+    return [note] * bool(stray)
+
+
+def _line_commutated_links(case: Case) -> list[str]:
+    links = [link.text(0) for link in case.sections.get("two-terminal DC", [])[::3] if link.number(1)]
+    note = (
+        f"the converters of DC line {some(links, 5)} draw the reactive power that pypowsybl estimates from ANMX. Their "
+        "taps and commutating reactances are left out, so the voltages near them can differ from PSS/E's"
+    )
+    return [note] * bool(links)
 
 
 def _disconnect_isolated(case: Case, buses: dict[int, Record]) -> None:

@@ -15,6 +15,7 @@ from harness.files.cgmes import zipped
 from harness.running.rig import assemble
 from harness.running.simulation import run_rig
 from tests.benchmarks.public_feeders import simplest
+from tests.exchange_files import UCTE
 from tests.independent import MATPOWER, by_matpower, by_pypowsybl
 from tests.outside import PUBLIC
 
@@ -34,8 +35,8 @@ def matpower_cases():
 
 def imported_grids():
     """The same on the PSS/E files of ANDES and of the public data, against MATPOWER's reader and power flow, and on
-    pypowsybl's example grids, written as CGMES, against its own power flow. The limit is 1e-4 pu. Further zips, folders
-    and files are taken from the folder that `GRIDRIG_MODELS` names."""
+    pypowsybl's example grids, written as CGMES, and the tests' UCTE file, against its own power flow. The limit is
+    1e-4 pu. Further zips, folders and files are taken from the folder that `GRIDRIG_MODELS` names."""
     import pypowsybl
 
     raws = sorted(Path(find_spec("andes").origin).parent.glob("cases/*/*.raw")) + sorted(PUBLIC.glob("grids/*.RAW"))
@@ -44,6 +45,7 @@ def imported_grids():
     with tempfile.TemporaryDirectory() as folder:
         for name in _EXPORTED:
             getattr(pypowsybl.network, f"create_{name}")().save(Path(folder, f"{name}.zip"), "CGMES")
+        Path(folder, "two_levels.uct").write_text(UCTE)
         models += [(path, "pypowsybl", None) for path in (*sorted(Path(folder).iterdir()), *further)]
         yield from _table(models, 1e-4)
 

@@ -200,11 +200,15 @@ def create_sources(
     ):
         if len(rows):
             create(net, rows.bus.to_numpy(), **{name: rows[name].to_numpy() for name in ("p_mw", column, *kept)})
-    far, links = holding.name[remote & holding.in_service], sources.name[sources.kind == "converter"]
+    net.gen["compensator"] = (others.kind[others.vm_pu.notna()] == "compensator").to_numpy()
+    far = holding.name[remote & holding.in_service]
+    links = sources.name[(sources.kind == "converter") & sources.in_service].unique()
     notes = [f"{some(far, 5)} holds its own bus, at the voltage that its remote set point needs at the start"] * bool(
         len(far)
     )
-    return notes + [f"the DC converters {some(links, 4)} have a constant power"] * bool(len(links))
+    return notes + [
+        f"the DC converters {some(links, 4)} have a constant power, whatever becomes of the other end"
+    ] * bool(len(links))
 
 
 def _require_numbers(names: Any, power: Any) -> None:

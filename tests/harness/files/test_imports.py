@@ -84,6 +84,12 @@ def test_raw_keeps_the_power_flow_the_names_the_ratings_and_the_taps(tmp_path, v
             "",
         ),
         ({"load": ["50,'1',1,1,1,5,0"]}, {}, "bus 50 has no path to a slack, and is dead with 5 MW"),
+        (
+            {"generator": ["30,'1',20,5,80,-80,1.05,0,120,0,0.2,0,0,1,1,100,100,10"]},
+            {"bus": ["(3, [3 4]) = [70 25]"]},
+            "bus 30 has type 1, which is for buses without generation",
+        ),
+        ({"generator": ["30,'1',20,5,80,-80,1.05,0,120,0,0.2,0,0,1,0,100,100,10"]}, {}, ""),
         ({"last": ["40,'1',1,1,2,1,1,1,1,1,1.0,115\n"]}, {}, "left out: the induction machine data"),
     ],
 )
@@ -279,3 +285,40 @@ def test_a_machine_at_a_fixed_power_factor_holds_no_voltage(tmp_path, factor):
 def test_a_controlled_bus_may_have_a_minus_and_a_limit_may_be_the_largest_float(tmp_path):
     net, _ = read(tmp_path / "a.raw", raw().replace(",1,40,", ",1,-40,").replace("0,80,-80", "0,1.79E308,-1.79E308"))
     assert (net.trafo.control_bus[0], net.gen.max_q_mvar.isna().all()) == (40, True)
+
+
+def with_section(number, lines):
+    """`raw()` with lines in one of the empty sections after the transformers."""
+    before, end, after = raw().partition("\n1,0\n0\n")
+    return before + end + "0\n" * number + lines + "\n" + after[2 * number :]
+
+
+@pytest.mark.parametrize("mode", [0, 1])
+def test_what_is_assumed_of_a_line_commutated_link_is_said_unless_it_is_blocked(tmp_path, mode):
+    ends = [f"{bus},2,30,5,0,8,{kv},1,1,1.5,0.5,0.00625,0,0,0,'1',0" for bus, kv in ((30, 230), (40, 115))]
+    _, notes = read(tmp_path / "a.raw", with_section(1, "\n".join([f"'Link',{mode},5,30,500,0,0,0,'I',0,20,1", *ends])))
+    said = ("DC line Link draw the reactive power that pypowsybl estimates", "converters Link have a constant power")
+    assert all(words in notes for words in said) if mode else not notes
+
+
+@pytest.mark.filterwarnings("ignore:.*controllers")
+def test_a_statcom_has_no_rotor_and_keeps_its_susceptance_in_a_swing(tmp_path):
+    net, _ = read(tmp_path / "a.raw", with_section(9, "'ST',30,0,1,0,0,1.02,100,0,0.9,1.1,1,0,0.05,100,1,0,0,0,0,''"))
+    assert abs(voltage(net)[30]) == pytest.approx(1.02)
+    plain, _ = read(tmp_path / "b.raw", raw(shunt=[f"30,'2',1,0,{float(net.res_gen.q_mvar[1]) / 1.02**2!r}"]))
+
+    def swing(grid, compensator, **more):
+        trips = [{"kind": "trip", "at_s": at_s, "element": one} for at_s, one in ((0.2, "line/0"), (0.5, compensator))]
+        return harness.run(small(grid=grid, dynamics="swing", duration_s=1, events=trips, **more)).machines
+
+    ours, same = swing(net, "gen/ST"), swing(plain, "shunt/1")
+    assert set(ours.machine) == {"ext_grid/0", "gen/0"}
+    np.testing.assert_allclose(ours.frequency_hz, same.frequency_hz, atol=1e-6)
+    with pytest.raises(harness.ScenarioError, match="'gen/ST' is a static compensator"):
+        swing(net, "gen/ST", machines=[{"element": "gen/ST", "inertia_s": 3}])
+
+
+def test_cgmes_ids_with_blanks_are_not_taken_for_left_out(tmp_path):
+    net, notes = read(tmp_path / "a.zip", zipped(cgmes("metrix_tutorial_six_buses_network")))
+    assert len(net.switch) == len(pypowsybl.network.create_metrix_tutorial_six_buses_network().get_switches())
+    assert "left out" not in notes
