@@ -14,6 +14,7 @@ from harness.spec.problems import BadKey, NoSuchElement, Problems, in_key
 from harness.spec.section import listed
 from harness.spec.setup import Setup
 from harness.truth.grid import TrueGrid
+from harness.truth.machines import is_compensator
 from harness.truth.motion import LoadMotion, Rotation, Walk
 from harness.truth.power_flow import PowerFlowFailed, Solver
 from harness.truth.voltage_control import VoltageControl, apply_moves, hold_controllers
@@ -24,11 +25,6 @@ def build_truth(grid: Grid, net: Any, setup: Setup, seed: int, problems: Problem
     step_ns, swings = grid.load.step_ns, setup.dynamics == "swing"
     if swings and grid.layout.three_phase:
         problems.add(("dynamics",), "swing needs a balanced grid, and this one has three phases")
-        swings = False
-    if swings and (tables := [name for name in ("dcline", "tcsc") if net[name].in_service.any()]):
-        problems.add(
-            ("dynamics",), f"swing has no model of a {tables[0]}; put a load and a static generator in its place"
-        )
         swings = False
     options = setup.power_flow
     if is_feeder(net) and (options.q_limits or options.slack == "distributed" or options.controllers):
@@ -69,12 +65,15 @@ def _solver(setup: Setup) -> Solver:
 def _machine_parameters(setup: Setup, net: Any, problems: Problems) -> dict[str, dict[str, Any]]:
     finder = ElementFinder(net)
     parameters: dict[str, dict[str, Any]] = {}
-    names = [f"{table}/{index}" for table in ("ext_grid", "gen") for index in net[table].index]
+    names = [f"ext_grid/{index}" for index in net.ext_grid.index]
+    names += [f"gen/{index}" for index in net.gen.index[~is_compensator(net)]]
 
     def named(written: str) -> list[str]:
         table, _, which = written.partition("/")
         if table in ("ext_grid", "gen") and "*" not in which:
-            return [f"{table}/{finder.index(table, which)}"]
+            if (name := f"{table}/{finder.index(table, which)}") not in names:
+                raise NoSuchElement(f"{written[:80]!r} is a static compensator, which has no rotor")
+            return [name]
         if not (found := fnmatch.filter(names, written)):
             raise NoSuchElement(f"{written[:80]!r} matches no machine; write gen/0, ext_grid/0 or gen/*")
         return found

@@ -40,6 +40,25 @@ def generator_output(net: Any) -> Complexes:
     return np.concatenate([result.p_mw.to_numpy(float) + 1j * result.q_mvar.to_numpy(float) for result in results])
 
 
+def stand_ins(net: Any) -> pd.Series:
+    """By generator that is off and the last at its bus: the first running static one that regulates with it, and now
+    holds the voltage."""
+    if "regulates" not in net.sgen or net.gen.in_service.all():
+        return pd.Series([], dtype=np.int64)
+    helpers = net.sgen.bus[net.sgen.regulates.eq(True) & net.sgen.in_service].drop_duplicates()
+    held = [bus for table in ("ext_grid", "gen") for bus in net[table].bus[net[table].in_service]]
+    off = net.gen.bus[net.gen.bus.isin(helpers) & ~net.gen.bus.isin(held)].drop_duplicates()
+    return off.map(pd.Series(helpers.index, helpers))
+
+
+def holding_only(gen: pd.DataFrame, elements: pd.Index) -> pd.DataFrame:
+    """The gen table with these in service again, but without any power or reserve of their own."""
+    gen = gen.copy()
+    gen.loc[elements, gen.columns.intersection(["p_mw", "slack_weight", *_LIMITS])] = 0.0
+    gen.loc[elements, "in_service"], gen.loc[elements, "slack"] = True, False
+    return gen
+
+
 def with_pooled_reactive_limits(net: Any) -> pd.DataFrame:
     """The gen table, in which each generator also has the reserve of the static ones that regulate with it."""
     if "regulates" not in net.sgen or "max_q_mvar" not in net.gen:

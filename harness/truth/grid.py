@@ -141,8 +141,9 @@ class TrueGrid:
         self.incidents += self._engine.restart(time_ns, before, list(self.faults))
         segment = self._next_segment(time_ns)
         require_numbers(self.layout, segment.signals[0])
-        if self.swings and not self.faults:  # a power flow has checked itself
-            require_balance(self.net, self.layout, segment.signals[0])
+        if isinstance(self._engine, Swing) and not self.faults:  # a power flow has checked itself
+            unmetered = self._engine.unmetered_power(segment.signals[0, : self.layout.buses])
+            require_balance(self.net, self.layout, segment.signals[0], unmetered)
         self._segments[kept:], self._starts_ns[kept:] = [segment], [time_ns]
         buses = slice(self.layout.buses)
         if (lost := (before.signals[0, buses] != 0) & (segment.signals[0, buses] == 0)).any():

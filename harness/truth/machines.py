@@ -26,6 +26,11 @@ _GROUNDING = (
 )
 
 
+def is_compensator(net: Any) -> np.ndarray:
+    """By generator: whether it stands for an SVC, a STATCOM or a converter, which has no rotor."""
+    return net.gen.reindex(columns=["compensator"]).compensator.eq(True).to_numpy(bool)
+
+
 def machine_table(net: Any, given: dict[str, dict[str, Any]], three_phase: bool) -> pd.DataFrame:
     """Indexed like "gen/0", from a solved net. `given` are the scenario's parameters, by that name.
 
@@ -34,7 +39,8 @@ def machine_table(net: Any, given: dict[str, dict[str, Any]], three_phase: bool)
     """
     parts = []
     for table in ("ext_grid", "gen"):
-        units, result = net[table], net[f"res_{table}"].reindex(net[table].index)
+        units = net.gen[~is_compensator(net)] if table == "gen" else net[table]
+        result = net[f"res_{table}"].reindex(units.index)
         columns = units.reindex(columns=["bus", "sn_mva", "max_p_mw", "s_sc_max_mva", "xdss_pu"]).astype(float)
         output = {name: result[name].fillna(0.0) for name in ("p_mw", "q_mvar")}
         named = columns.assign(table=table, element=units.index, **output).set_axis(
@@ -69,5 +75,7 @@ def machine_table(net: Any, given: dict[str, dict[str, Any]], three_phase: bool)
 
 
 def in_service(net: Any, machines: pd.DataFrame) -> np.ndarray:
-    switched_on = np.concatenate([net[table].in_service.to_numpy(bool) for table in ("ext_grid", "gen")])
+    switched_on = np.append(
+        net.ext_grid.in_service.to_numpy(bool), net.gen.in_service.to_numpy(bool)[~is_compensator(net)]
+    )
     return switched_on & net.bus.in_service.to_numpy(bool)[machines.bus_row]

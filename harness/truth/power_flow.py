@@ -13,7 +13,7 @@ from estimators.network.pandapower_case import private_copy
 from estimators.network.sequence_data import PHASES, complete_sequence_data, complete_source_data
 from harness.grid.layout import Layout
 from harness.truth.balance import nodes, require_balance, require_numbers, unmetered_power
-from harness.truth.generators import Limits, generator_output, with_pooled_reactive_limits
+from harness.truth.generators import Limits, generator_output, holding_only, stand_ins, with_pooled_reactive_limits
 from harness.truth.pandapower_tracking import Tracker
 from harness.truth.shared_slack import SharedSlack
 from harness.truth.shunt_fault import ShuntFault
@@ -31,7 +31,7 @@ class Solver:
     _shared: SharedSlack = field(default_factory=SharedSlack)
 
     def is_plain(self, net: Any) -> bool:
-        return not (self.q_limits or self.distributed_slack or net.user_pf_options)
+        return not (self.q_limits or self.distributed_slack or net.user_pf_options or len(stand_ins(net)))
 
     def run(self, net: Any, warm: bool = False) -> None:
         """Leaves the results in the net."""
@@ -40,10 +40,15 @@ class Solver:
             options["enforce_q_lims"] = self.q_limits
         if self.distributed_slack is not None:  # pandapower's own knows no limits
             options.pop("distributed_slack", None)
-        with solving():
+        # pandapower's static generators hold no voltage, so a tripped generator does that on their behalf.
+        helpers = stand_ins(net)
+        with solving(), replaced(net, gen=holding_only(net.gen, helpers.index) if len(helpers) else net.gen):
             gen = with_pooled_reactive_limits(net) if options.get("enforce_q_lims") else net.gen
             with replaced(net, user_pf_options=options, gen=gen):
                 (self._shared.run if self.distributed_slack else run_balanced)(net, warm)
+        if len(helpers):
+            net.res_sgen.loc[helpers, "q_mvar"] += net.res_gen.q_mvar[helpers.index].to_numpy()
+            net.res_gen.loc[helpers.index, "q_mvar"] = 0.0
 
 
 class PowerFlow:

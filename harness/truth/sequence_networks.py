@@ -16,6 +16,7 @@ from estimators import InvalidInput
 from estimators.network.model import BRANCH_SIDES
 from estimators.network.pandapower_case import private_copy, read_case, read_sequences
 from harness.grid.layout import Layout
+from harness.truth.links import end_buses, replace_series_compensators
 from harness.truth.machines import in_service
 from harness.truth.power_flow import PowerFlowFailed
 from harness.truth.shunt_fault import ShuntFault
@@ -53,8 +54,12 @@ class Branches:
     """One switching state. Its "places" are pandapower's internal buses. A part with a machine of its own stays
     live."""
 
-    def __init__(self, net: Any, layout: Layout, machines: pd.DataFrame, all_sequences: bool) -> None:
+    def __init__(
+        self, net: Any, layout: Layout, machines: pd.DataFrame, all_sequences: bool, dc: Complexes | None = None
+    ) -> None:
+        """`dc` is the admittance at each end of each DC line. Without it, their currents stay as they are."""
         work = private_copy(net)
+        replace_series_compensators(work)
         work.gen["slack"], work.ext_grid["va_degree"] = True, 0.0
         try:
             self._sequences = read_sequences(work, per_phase=False) if all_sequences else None
@@ -68,6 +73,11 @@ class Branches:
         self._ports = np.stack([case.first, case.second], axis=1)
         links = sparse.csr_array((np.ones(case.closed.sum()), tuple(self._ports[case.closed].T)), (self.places,) * 2)
         self.island: Ints = csgraph.connected_components(links, directed=False)[1]
+        self._fed = np.isin(self.island, self.island[self.machine_place[self.on]])
+        self.dc_by_bus = np.zeros(len(net.bus), complex)
+        if dc is not None and len(dc):  # a DC line stops when either end is dead
+            ends = end_buses(net, "dcline")
+            np.add.at(self.dc_by_bus, ends, dc * self._fed[case.bus_point[ends]].all(axis=1, keepdims=True))
 
     def two_ports(self, sequence: int) -> Complexes:
         return self._sequences.admittance[sequence] if self._sequences else self.case.admittance
@@ -101,7 +111,7 @@ class Branches:
             if self._sequences and sequence == ZERO
             else np.zeros(self.places, complex)
         )
-        np.add.at(shunt, case.bus_point, by_bus)
+        np.add.at(shunt, case.bus_point, by_bus + self.dc_by_bus * (sequence != ZERO))
 
         count = 2 * len(case.closed)
         spots = (np.arange(count).repeat(2), np.tile(self._ports, 2).ravel())
@@ -110,8 +120,7 @@ class Branches:
         matrix = wiring @ ports + sparse.diags_array(shunt)
         stiffness = np.zeros(self.places)
         np.add.at(stiffness, self._ports, abs(case.admittance[:, [0, 1], [0, 1]]))
-        fed = np.isin(self.island, self.island[self.machine_place[self.on]])
-        leak = np.where(fed, _LEAK * np.maximum(stiffness, abs(shunt)) * (sequence == ZERO), 1 + stiffness)
+        leak = np.where(self._fed, _LEAK * np.maximum(stiffness, abs(shunt)) * (sequence == ZERO), 1 + stiffness)
         bus = layout.whole_bus
         at_buses = sparse.csr_array(
             (np.ones(len(bus)), (np.arange(len(bus)), case.bus_point[bus])), (len(bus), self.places)

@@ -16,7 +16,8 @@ from devices.grid import Complexes, Floats
 from devices.timebase import SECOND
 from estimators.errors import some
 from harness.grid.layout import Layout
-from harness.truth.machines import in_service
+from harness.truth.links import dc_admittance, series_currents
+from harness.truth.machines import in_service, is_compensator
 from harness.truth.motion import LoadMotion
 from harness.truth.segment import Incident, Segment
 from harness.truth.sequence_networks import POSITIVE, Branches, FaultResponse, scheduled_admittance
@@ -56,6 +57,10 @@ class Swing:
             for table in _UNSCHEDULED
             if len(output := net[f"res_{table}"].reindex(net[table].index))
         ]
+        if (static := is_compensator(net)).any():  # each keeps its starting susceptance
+            mvar = net.res_gen.q_mvar.reindex(net.gen.index).fillna(0).to_numpy() * static
+            self._kept.append(("gen", net.bus.index.get_indexer(net.gen.bus), 1j * mvar / net.sn_mva))
+        self._dc_admittance = dc_admittance(net)
         # Whatever the power flow had beyond the schedule stays as it is, so that the start is an exact equilibrium.
         drawn = initial[layout.buses : 2 * layout.buses] * layout.mva_per_ka / net.sn_mva
         np.add.at(drawn, machines.bus_row, current * self._on)
@@ -70,7 +75,7 @@ class Swing:
         if before is not None:
             self._state = before.machine_states(time_ns)
         self._faults, self._ramp_end_ns = faults, -1
-        self._branches = branches = Branches(self._net, self._layout, self.machines, all_sequences=bool(faults))
+        self._branches = branches = Branches(self._net, self._layout, self.machines, bool(faults), self._dc_admittance)
         island = branches.island[branches.machine_place]
         if before is not None and (joining := branches.on & ~self._on).any():  # synchronised, and without load
             terminal = before.phasors(time_ns, self._column["bus_row"], 1 + 0j)[joining]
@@ -117,8 +122,13 @@ class Swing:
         segment = Segment(start_ns, end_ns, signals, unbalance, states, response.offset_decay_s if response else 0.0)
         return segment, self._pole_slips(segment, states)
 
+    def unmetered_power(self, voltage: Complexes) -> Complexes:
+        """MVA that DC lines and series compensators draw from each bus."""
+        drawn = self._branches.dc_by_bus * voltage + series_currents(self._net, voltage)
+        return voltage * drawn.conj() * self._net.sn_mva
+
     def _scheduled(self) -> Floats:
-        gen = self._net.gen
+        gen = self._net.gen[~is_compensator(self._net)]
         scheduled = np.append(np.zeros(len(self._net.ext_grid)), gen.p_mw.to_numpy(float) * gen.scaling.to_numpy(float))
         return scheduled / self._column["rating_mva"]
 

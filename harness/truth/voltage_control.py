@@ -17,12 +17,14 @@ from harness.files.controllers import COLUMNS, POSITIONS
 from harness.files.wiring import fused
 from harness.truth.grid import TrueGrid
 from harness.truth.power_flow import Solver
+from harness.truth.segment import Incident
 from harness.truth.solving import PowerFlowFailed
 from harness.truth.switchgear import Switchgear
 
 Move = tuple[str, int, float]  # a table, an element and its new position
 _ROUNDS = 200
 _HELD_PU = 1e-7
+_MOST_NAMED = 3
 
 
 def hold_controllers(net: Any) -> None:
@@ -50,6 +52,17 @@ class VoltageControl:
         position = self._column(self._net, POSITIONS)
         return bool((self._next(self._net, position, vm_pu) == position).all())
 
+    def out_of_band(self, vm_pu: Floats) -> dict[str, str]:
+        """A sentence for each controller that should move."""
+        found, position = {}, self._column(self._net, POSITIONS)
+        for row in np.flatnonzero(self._need(self._net, vm_pu)):
+            name, bus = "/".join(map(str, self._controllers.index[row])), self._bus[row]
+            found[name] = (
+                f"{name} stays at position {position[row]:g} with bus {self._net.bus.index[bus]} at "
+                f"{vm_pu[bus]:.4f} pu, outside its band of {self._low[row]:.4g} to {self._high[row]:.4g}"
+            )
+        return found
+
     def settled(self) -> list[Move]:
         """Where they come to rest under the net's present load. The net stays as it is."""
         if self._controllers.empty:
@@ -70,11 +83,15 @@ class VoltageControl:
         names = [f"{table} {element}" for table, element in self._controllers.index[moving]]
         raise PowerFlowFailed(f"the controllers of {some(names, 5)} do not come to rest")
 
-    def _next(self, net: Any, position: Floats, vm_pu: Floats) -> Floats:
-        controllers, voltage = self._controllers, np.nan_to_num(vm_pu)[self._bus]
+    def _need(self, net: Any, vm_pu: Floats) -> Floats:
+        """1 for a controller that should raise its voltage, -1 to lower it, and else 0."""
+        voltage = np.nan_to_num(vm_pu)[self._bus]
         need = (voltage < self._low).astype(float) - (voltage > self._high)
         in_service = self._column(net, dict.fromkeys(POSITIONS, "in_service")) == 1
-        need *= in_service & (voltage > 0) & ~_is_held(net, vm_pu)[self._bus]
+        return need * (in_service & (voltage > 0) & ~_is_held(net, vm_pu)[self._bus])
+
+    def _next(self, net: Any, position: Floats, vm_pu: Floats) -> Floats:
+        controllers, voltage, need = self._controllers, np.nan_to_num(vm_pu)[self._bus], self._need(net, vm_pu)
         steps = abs((self._low + self._high) / 2 - voltage) * 100 / abs(controllers.tap_step_percent.to_numpy(float))
         move = need * controllers.control_step.to_numpy() * np.where(controllers.control_continuous == 1, steps, 1)
         lowest, highest = np.fmin(controllers.lowest.values, position), np.fmax(controllers.highest.values, position)
@@ -90,14 +107,23 @@ class VoltageControl:
 def run_controllers(
     env: simpy.Environment, truth: TrueGrid, switchgear: Switchgear
 ) -> Generator[simpy.Event, None, None]:
-    """They look at each load step. They sit out a short circuit, and wait a whole step after any switching."""
+    """They look at each load step. They sit out a short circuit, and wait a whole step after any switching.
+    One that cannot reach its band is reported once."""
     control, layout, step_ns = VoltageControl(truth.net, truth.solver), truth.layout, truth.load.step_ns
+    reported: set[str] = set()
     while (now_ns := int(env.now)) < truth.horizon_ns:
         vm_pu = np.bincount(layout.whole_bus, abs(truth.voltages(now_ns))) / np.bincount(layout.whole_bus)
-        if not (truth.faults or truth.jumps(now_ns - step_ns, now_ns) or control.is_content(vm_pu)):
-            truth.load.apply(now_ns)
-            if moves := control.settled():
+        if not (truth.faults or truth.jumps(now_ns - step_ns, now_ns)) and (outside := control.out_of_band(vm_pu)):
+            moves = []
+            if not control.is_content(vm_pu):
+                truth.load.apply(now_ns)
+                moves = control.settled()
+            if moves:
                 switchgear.switch(now_ns, partial(apply_moves, truth.net, moves))
+            elif stuck := [sentence for name, sentence in outside.items() if name not in reported]:
+                reported |= set(outside)
+                more = f"; and {len(stuck) - _MOST_NAMED} more" * (len(stuck) > _MOST_NAMED)
+                truth.incidents.append(Incident(now_ns, "controller_limit", "; ".join(stuck[:_MOST_NAMED]) + more))
         yield env.timeout(step_ns)
 
 

@@ -18,6 +18,7 @@ from harness.truth import power_flow
 from harness.truth.generators import generator_output
 from harness.truth.pandapower_tracking import Tracker
 from tests import grids, metering
+from tests.exchange_files import same_in_matpower
 from tests.harness.scenarios import case14, gridrig, small
 
 TRIP = {"kind": "trip", "at_s": 1, "element": "line/0"}
@@ -220,3 +221,33 @@ def test_a_summary_without_notes_still_makes_a_report(tmp_path):
     del summary["notes"], summary["beyond_limits"]
     (folder / "summary.json").write_text(json.dumps(summary, indent=2))
     assert gridrig("report", folder).exit_code == 0
+
+
+def test_a_controller_that_cannot_reach_its_band_is_reported_once():
+    net = copy.deepcopy(case14())
+    net.trafo.loc[0, ["tap_pos", "tap_min", "tap_max"]] = 0, -1, 1
+    control.DiscreteTapControl(net, 0, 1.2, 1.25)
+    result = harness.run(small(grid=net, duration_s=4, power_flow={"controllers": True}))
+    (detail,) = result.incidents.detail[result.incidents.kind == "controller_limit"]
+    assert detail.startswith("trafo/0 stays at position -1 with bus 6 at 1.0")
+    assert result.passed
+
+
+@pytest.mark.parametrize("options", [{}, {"q_limits": True}, {"slack": "distributed"}])
+@pytest.mark.parametrize("tripped", ["gen/0", "sgen/0"])
+def test_of_two_generators_at_a_bus_the_other_goes_on_holding_its_voltage(tmp_path, tripped, options):
+    """With reactive limits, as far as its own allow."""
+    twin_mw = 30 if tripped == "gen/0" else 0  # the dispatch would make up for a static generator's lost output
+    first, twin = "20 60 0 80 -80 1.01 120 1 100 10", f"20 {twin_mw} 0 5 -5 1.01 120 1 100 0"
+
+    def rig(generators, **more):
+        (path := tmp_path / "twins.m").write_text(same_in_matpower().replace(first, generators))
+        return assemble(small(grid=path, duration_s=3, power_flow=options, load={"walk_percent": 1e-6}, **more))
+
+    both = rig(f"{first}; {twin}", events=[{"kind": "trip", "at_s": 0.5, "element": tripped}])
+    assert run_rig(both, None).passed
+    alone, voltage = rig(twin if tripped == "gen/0" else first).truth, abs(both.truth.voltages(3 * SECOND - 1))
+    if "slack" not in options:  # which shares what was lost
+        np.testing.assert_allclose(voltage, abs(alone.initial[:5]), atol=1e-6)
+        assert generator_output(both.truth.net)[1:].sum() == pytest.approx(generator_output(alone.net)[1], abs=1e-3)
+    assert voltage[1] == pytest.approx(abs(alone.initial[1]), abs=1e-6)

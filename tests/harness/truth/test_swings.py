@@ -166,8 +166,48 @@ def test_a_placeholder_counts_as_no_parameter(column, unknown):
     np.testing.assert_array_equal(frequencies(unknown), frequencies(np.nan))
 
 
-def test_a_dc_line_is_refused_rather_than_dropped():
-    net = pn.case14()
-    pp.create_dcline(net, 1, 3, 10, 1, 0, 1.045, 1.02)
-    with pytest.raises(harness.ScenarioError, match="swing has no model of a dcline"):
-        swinging(net, [])
+def true_voltage(result, last):
+    voltages = result.voltages
+    rows = voltages[voltages.time_s == (voltages.time_s.max() if last else voltages.time_s.min())]
+    return (rows.true_vm_pu * np.exp(1j * np.radians(rows.true_va_degree - rows.true_va_degree.iloc[0]))).to_numpy()
+
+
+FAULT = {"kind": "short_circuit", "at_s": 0.3, "for_s": 0.05, "element": "line/4", "type": "line_to_ground"}
+
+
+@pytest.mark.parametrize("table", ["dcline", "tcsc"])
+def test_a_dc_line_swings_as_two_loads_and_a_series_compensator_as_its_reactance(table):
+    net, plain = pn.case9(), pn.case9()
+    if table == "dcline":
+        pp.create_dcline(net, 3, 6, 40, 1, 0, 1.0, 1.0)
+    else:
+        pp.create_tcsc(net, 3, 6, 20, -200, -30, 150, controllable=False)
+    pp.runpp(net, numba=False)
+    solved = net[f"res_{table}"].iloc[0]
+    voltage = (net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))).to_numpy()
+    if table == "dcline":
+        pp.create_loads(plain, [3, 6], [solved.p_from_mw, solved.p_to_mw], [solved.q_from_mvar, solved.q_to_mvar])
+    else:
+        current = np.conj((solved.p_from_mw + 1j * solved.q_from_mvar) / 100 / voltage[3])
+        pp.create_impedance(plain, 3, 6, 0, ((voltage[3] - voltage[6]) / current).imag, 100)
+    ours, same = (swinging(one, [FAULT], 1.5) for one in (net, plain))
+    np.testing.assert_allclose(true_voltage(ours, last=False), voltage, atol=1e-7)
+    np.testing.assert_allclose(true_voltage(ours, last=True), true_voltage(same, last=True), atol=1e-6)
+    assert np.ptp(course(ours, "frequency_hz").to_numpy()) > 0.01
+    assert not ours.summary["problems"]
+
+
+def test_a_dc_line_stops_when_its_other_end_dies():
+    net, plain = pn.case9(), pn.case9()
+    for one in (net, plain):
+        pp.create_line_from_parameters(one, 3, pp.create_bus(one, 345), 1, 1, 30, 0, 1)
+    pp.create_dcline(net, 9, 6, 40, 1, 0, 1.0, 1.0)
+    pp.runpp(net, numba=False)
+    solved = net.res_dcline.iloc[0]
+    pp.create_ward(plain, 9, solved.p_from_mw, solved.q_from_mvar, 0, 0)  # unlike a load, it is in no dispatch
+    pp.create_ward(plain, 6, solved.p_to_mw, solved.q_to_mvar, 0, 0)
+    trips = [{"kind": "trip", "at_s": 0.3, "element": name} for name in ("line/9", "ward/1")]
+    ours, same = swinging(net, trips[:1], 1), swinging(plain, trips, 1)
+    np.testing.assert_allclose(course(ours, "frequency_hz"), course(same, "frequency_hz"), atol=1e-6)
+    with pytest.raises(harness.ScenarioError, match="no dcline can be named here, only a line, trafo"):
+        swinging(net, [{"kind": "trip", "at_s": 0.3, "element": "dcline/0"}])
