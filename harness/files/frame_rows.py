@@ -15,7 +15,7 @@ _USUAL_UNIT = re.compile(rf"[km]?(?:v|a|volts?|amps?)(?:_?rms)?|p_?u|hz|{ANGLE_U
 def without_units(table: Table) -> tuple[Table, dict[str, str]]:
     """If the first row holds units: the rest of the table, and the unit of each column that has one."""
     written = {name: cells.as_text(cell) for name, cell in table.frame.iloc[0].items()} if len(table.frame) else {}
-    units = {name: key(text.replace("°", " deg ")) for name, text in written.items() if text}
+    units = {name: "deg" if text.strip("()[] ") in ("°", "º") else key(text) for name, text in written.items() if text}
     has_values = any(cells.looks_numeric(text) or re.search(r"\d:\d\d", text) for text in written.values())
     if has_values or not any(map(_USUAL_UNIT.fullmatch, units.values())):
         return table, {}

@@ -26,6 +26,8 @@ def joined_phases(signals: dict[str, Complexes], notes: list[str]) -> dict[str, 
                 continue
             a, b, c = (signals[one] for one in group)
             sequences = (a + b + c) / 3, positive_sequence(a, b, c), positive_sequence(a, c, b)
+            if np.isnan(sequences[0]).all():  # an empty phase would take the other two with it
+                continue
             zero, positive, negative = (np.nansum(abs(series)) for series in sequences)
             weaker, stronger = sorted((positive, negative))
             allowed = _MOST_CURRENT_UNBALANCE if _CURRENT.search(name) else _MOST_UNBALANCE

@@ -400,3 +400,9 @@ def test_a_frames_number_after_a_colon_is_not_taken_for_milliseconds(write):
     stamps = [f"10:00:{frame // 30:02}:{frame % 30:03}" for frame in FRAMES]
     with pytest.raises(InvalidInput, match="too small for milliseconds"):
         read_recording(write("Time,V_mag,V_ang", stamps, *POLAR))
+
+
+def test_an_empty_phase_leaves_the_other_two(write):
+    a, b = turned(0, -120)
+    path = write("Time,Va_mag,Va_ang,Vb_mag,Vb_ang,Vc_mag,Vc_ang", STAMPS, *polar(a, b, SERIES * np.nan))
+    assert_holds(read_recording(path), va=a, vb=b, vc=SERIES * np.nan)
