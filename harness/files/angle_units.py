@@ -19,7 +19,7 @@ _ANGLE_WORD = re.compile(rf"(?:angle|ang|[vi]?ph?a\d*|(?<![a-z])[vi]a)(?=$|_|{AN
 # A factor such as "rad x 10^4", or a unit that means two things: "Grad" is German for degrees.
 _DOUBTFUL = re.compile(r"(?:^|_)(?:(?:deg|rad)?[x/]_?10+|1e_?\d|10_\d|0_0*1|gon|grads?|gradians?)(?=$|_)")
 # A phasor's noise is about as large across it as along it. In degrees that is 57 times the relative noise of its size.
-_NOISE_IN_RADIANS, _LEAST_NOISE_IN_DEGREES = (0.3, 3.0), 10.0
+_NOISE_IN_RADIANS = (0.3, 5.0)
 _FEWEST_FRAMES = 30
 
 
@@ -44,16 +44,8 @@ def cannot_be_unwrapped_radians(angle: Floats) -> bool:
     return bool(len(known) and (SMALL_ANGLE < abs(known[0]) <= 360 or (abs(abs(np.diff(known)) - 360) < 30).any()))
 
 
-def unit_by_noise(magnitude: Floats, angle: Floats) -> str | None:
-    """A hint only: "deg", "rad" or None."""
+def has_noise_of_radians(magnitude: Floats, angle: Floats) -> bool:
     across, along = np.diff(angle, 2), np.diff(np.log(np.where(magnitude > 0, magnitude, np.nan)), 2)
     if (known := np.isfinite(across + along)).sum() < _FEWEST_FRAMES or not (noise := np.median(abs(along[known]))):
-        return None
-    ratio = np.median(abs(across[known])) / noise
-    return (
-        "deg"
-        if ratio > _LEAST_NOISE_IN_DEGREES
-        else "rad"
-        if _NOISE_IN_RADIANS[0] < ratio < _NOISE_IN_RADIANS[1]
-        else None
-    )
+        return False
+    return bool(_NOISE_IN_RADIANS[0] < np.median(abs(across[known])) / noise < _NOISE_IN_RADIANS[1])

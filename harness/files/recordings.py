@@ -269,10 +269,10 @@ def _radians_per_unit(
     are_degrees = any(angle_units.cannot_be_unwrapped_radians(parts["angle"]) for parts in unknown.values())
     remedy, doubtful = "end its name in _deg or _rad, or give --angle-unit", []
     for header, parts in unknown.items():
-        hint = angle_units.unit_by_noise(parts["magnitude"], parts["angle"])
-        if not (abs(parts["angle"]) > angle_units.SMALL_ANGLE).any() or not (are_degrees or hint == "deg"):
+        like_radians = angle_units.has_noise_of_radians(parts["magnitude"], parts["angle"])
+        if not (abs(parts["angle"]) > angle_units.SMALL_ANGLE).any() or (like_radians and not are_degrees):
             raise InvalidInput(f"{path}: column {header} could be in degrees or radians; {remedy}")
-        doubtful += [header] * (hint == "rad" or not are_degrees)
+        doubtful += [header] * (like_radians or not are_degrees)
     if doubtful:
         notes.append(f"{some(doubtful)} is read as degrees, but could be unwrapped radians; {remedy}")
     return {header: angle_units.RADIANS_IN[unit or "deg"] for header, unit in found.items()}

@@ -406,3 +406,9 @@ def test_an_empty_phase_leaves_the_other_two(write):
     a, b = turned(0, -120)
     path = write("Time,Va_mag,Va_ang,Vb_mag,Vb_ang,Vc_mag,Vc_ang", STAMPS, *polar(a, b, SERIES * np.nan))
     assert_holds(read_recording(path), va=a, vb=b, vc=SERIES * np.nan)
+
+
+def test_degrees_without_noise_that_start_at_zero_are_read_with_a_warning(write):
+    with pytest.warns(UserWarning, match="could be unwrapped radians"):
+        recording = read_recording(write("Time,V_mag,V_ang", STAMPS, np.ones(100), np.arange(100)))
+    assert_holds(recording, v=np.exp(1j * np.radians(np.arange(100))))
