@@ -67,7 +67,7 @@ class ParameterError(OnBranch, SizedHypothesis):
     def surprise(self, size: float) -> float:
         return _IMPEDANCE_SURPRISE + (size / _USUAL_IMPEDANCE_ERROR) ** 2
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return float(100 * np.expm1(size))
 
 
@@ -101,7 +101,7 @@ class WrongTap(OnBranch, SizedHypothesis):
     def surprise(self, size: float) -> float:
         return _WHOLE_STEPS_SURPRISE if self.whole_steps else _PART_STEPS_SURPRISE
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return size
 
 

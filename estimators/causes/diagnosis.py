@@ -1,6 +1,6 @@
 """Finds the causes that explain a snapshot, undoes those that are certain, and says what doubt is left."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,10 +8,10 @@ from estimators.arrays import Ints
 from estimators.bad_data.findings import Diagnosis, Findings
 from estimators.bad_data.residuals import Residuals
 from estimators.causes import doubt
-from estimators.causes.explanations import Explainer, Explanation
+from estimators.causes.explanations import Explainer
 from estimators.causes.frozen import History
-from estimators.causes.hypothesis import NO_MEASUREMENTS, Remodel
-from estimators.causes.single_values import FalseZeroInjection, GrossError
+from estimators.causes.hypothesis import Remodel
+from estimators.causes.steps import UNEXPLAINED, Step
 from estimators.causes.trial import Trial
 from estimators.errors import InvalidInput, NotConverged, Unobservable, some
 from estimators.network.switching import Switchyard
@@ -21,40 +21,7 @@ _MOST_STEPS = 12  # this bounds the work on one snapshot
 # Faults seldom come together. So many steps in one neighbourhood are patches on one fault that no hypothesis describes.
 _PATCHES = 3
 _UNSURE_WITHIN = 2  # branches. Two steps this near may be patches too, and their diagnoses say so
-_VAGUE_RIVALS = 3  # where so many other causes fit, so would one that has no hypothesis
 _MOST_REVISITED = 4  # steps in one neighbourhood; more are patches for sure
-_UNEXPLAINED = Diagnosis("unexplained", "", "", np.nan, "", np.nan, NO_MEASUREMENTS)
-
-
-@dataclass(frozen=True, eq=False)
-class _Step:
-    """The best explanation of some of the trouble, and its rivals."""
-
-    base: Trial
-    best: Explanation
-    rivals: list[Explanation]
-
-    @property
-    def is_single_value(self) -> bool:
-        return isinstance(self.best.hypothesis, GrossError | FalseZeroInjection)
-
-    @property
-    def speaks_for_itself(self) -> bool:
-        """It has evidence beyond the residuals."""
-        return self.best.hypothesis.cause in ("stuck", "short_circuit")
-
-    @property
-    def is_vague(self) -> bool:
-        return len(self.rivals) >= _VAGUE_RIVALS
-
-    def diagnosis(self, may_be_unexplained: bool) -> Diagnosis:
-        named = []
-        for one in (self.best, *self.rivals):
-            found = one.hypothesis
-            about = (found.device, found.reported(one.size, self.base.snapshot), found.size_unit, one.gain**0.5)
-            measurements = np.sort(found.measurements)
-            named += [Diagnosis(found.cause, name, *about, measurements) for name in (found.element, *found.twins)]
-        return replace(named[0], rivals=(*named[1:], *[_UNEXPLAINED] * may_be_unexplained))
 
 
 class Diagnoser:
@@ -65,8 +32,8 @@ class Diagnoser:
         self._explainer = Explainer(remodel, history.hypotheses)
         self._first = self._last = Trial.even_without_estimate(snapshot)
         self._causes: list[Diagnosis] = []
-        self._named: list[_Step] = []
-        self._unexplained: list[list[_Step]] = []
+        self._named: list[Step] = []
+        self._unexplained: list[list[Step]] = []
 
     def run(self) -> Residuals | None:
         """Leaves `snapshot` corrected. Returns its residuals if they are known."""
@@ -84,7 +51,7 @@ class Diagnoser:
                 if step.rivals or is_unsure or not step.is_single_value:
                     self._named.append(step)
                     self._causes.append(step.diagnosis(is_unsure))
-        if len(self._named) == len(steps) and not any(step.rivals for step in steps):
+        if len(self._named) == len(steps) and all(step.is_settled for step in steps):
             self.snapshot = self._last.snapshot
             return self._last.residuals
         self.snapshot = self._harmlessly_corrected()
@@ -101,14 +68,14 @@ class Diagnoser:
         for steps in self._unexplained:
             self._report_unexplained(findings, steps)
 
-    def _greedy(self) -> list[_Step]:
-        steps: list[_Step] = []
+    def _greedy(self) -> list[Step]:
+        steps: list[Step] = []
         while len(steps) < _MOST_STEPS and (tied := self._explainer.best(self._last)):
-            steps.append(_Step(self._last, tied[0], tied[1:]))
+            steps.append(Step(self._last, tied[0], tied[1:]))
             self._last = tied[0].trial
         return steps
 
-    def _revisited(self, steps: list[_Step]) -> list[_Step]:
+    def _revisited(self, steps: list[Step]) -> list[Step]:
         """Each was chosen with the later faults still in the data. Choose it again with all the others undone."""
         if len(steps) < 2:
             return steps
@@ -124,20 +91,20 @@ class Diagnoser:
             except (NotConverged, Unobservable, InvalidInput):
                 continue
             if tied := self._explainer.best(base):
-                steps[steps.index(step)], self._last = _Step(base, tied[0], tied[1:]), tied[0].trial
+                steps[steps.index(step)], self._last = Step(base, tied[0], tied[1:]), tied[0].trial
             elif base.converged:
                 steps, self._last = others, base
         return steps
 
-    def _undone(self, steps: list[_Step]) -> PreparedSnapshot:
+    def _undone(self, steps: list[Step]) -> PreparedSnapshot:
         snapshot = replace(self._first.snapshot, partial=True)
         for step in steps:
             snapshot = step.best.hypothesis.corrected(snapshot, step.best.size, self._remodel)
         return snapshot
 
-    def _neighbourhoods(self, steps: list[_Step], branches: int) -> list[list[_Step]]:
+    def _neighbourhoods(self, steps: list[Step], branches: int) -> list[list[Step]]:
         """Steps belong together if they lie in one substation, or up to that many branches apart."""
-        yard, found = Switchyard.of(self._first.network), list[list[_Step]]()
+        yard, found = Switchyard.of(self._first.network), list[list[Step]]()
         for step in steps:
             near = yard.around(step.best.hypothesis.buses, branches)
             joined = [
@@ -151,12 +118,12 @@ class Diagnoser:
 
     def _harmlessly_corrected(self) -> PreparedSnapshot:
         """Undo what is certain, and follow the best model. Set aside every reading that may be bad."""
-        snapshot = self._undone([step for step in self._named if not step.rivals or step.best.hypothesis.of_model])
-        suspects = [one for step in self._named if step.rivals for one in (step.best, *step.rivals)]
+        snapshot = self._undone([step for step in self._named if step.is_settled or step.best.hypothesis.of_model])
+        suspects = [one for step in self._named if not step.is_settled for one in (step.best, *step.rivals)]
         suspects += [step.best for steps in self._unexplained for step in steps]
         return doubt.set_aside(snapshot, [(one.hypothesis.measurements, one.trial) for one in suspects])
 
-    def _report_unexplained(self, findings: Findings, steps: list[_Step]) -> None:
+    def _report_unexplained(self, findings: Findings, steps: list[Step]) -> None:
         """The first also takes in whatever the processor has rejected: it had this fault in its data."""
         binding, network = self.snapshot.problem.binding, self._first.network
         inside = [row for row in findings.bad if row not in findings.absorbed]
@@ -164,10 +131,10 @@ class Diagnoser:
         removed = np.concatenate([binding.rows.sources(inside), *(step.best.hypothesis.measurements for step in steps)])
         element = some((f"bus/{bus}" for bus in network.whole_bus[_buses(steps)].unique()), 8)
         score = sum(step.best.gain for step in steps) ** 0.5
-        findings.causes.append(replace(_UNEXPLAINED, element=element, score=score, measurements=np.unique(removed)))
+        findings.causes.append(replace(UNEXPLAINED, element=element, score=score, measurements=np.unique(removed)))
         trials = [trial for trial in (self._first, self._last) if trial.converged]
         doubt.add_unexplained(findings, self.snapshot, trials, _buses(steps))
 
 
-def _buses(steps: list[_Step]) -> Ints:
+def _buses(steps: list[Step]) -> Ints:
     return np.unique(np.concatenate([step.best.hypothesis.buses for step in steps]))

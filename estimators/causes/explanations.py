@@ -74,7 +74,7 @@ class Explainer:
         least_gain = _LEAST_GAIN_SHARE * base.test.residual_limit**2
         if not (found := [one for one in self._confirmed(base) if one.gain > least_gain]):
             return []
-        price = max(float(np.log(max(one.gain for one in found))), _LEAST_SIZE_PRICE)
+        price = size_price(max(one.gain for one in found))
         found = sorted((replace(one, cost=_cost(base, one, price)) for one in found), key=lambda one: one.cost)
         tied: dict[tuple[str, str], Explanation] = {}
         for one in found:
@@ -141,6 +141,10 @@ class Explainer:
         if trial.sees_less_than(base) and not (hypothesis.cause == "wrong_status" or hypothesis.foretells_readings):
             return None
         return Explanation(hypothesis, size, trial, base.misfit - trial.misfit)
+
+
+def size_price(gain: float) -> float:
+    return max(float(np.log(gain)), _LEAST_SIZE_PRICE)
 
 
 def _is_simpler_form(one: Hypothesis, other: Hypothesis) -> bool:

@@ -63,8 +63,8 @@ class Hypothesis(ABC):
     def surprise(self, size: float) -> float:
         return 0.0
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
-        """The size in `size_unit`."""
+    def reported(self, size: float, trial: Trial) -> float:
+        """The size in `size_unit`, given the trial in which it is undone."""
         return np.nan
 
 

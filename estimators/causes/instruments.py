@@ -111,7 +111,7 @@ class RatioError(SizedHypothesis):
     def surprise(self, size: float) -> float:
         return min((size / _USUAL_RATIO_ERROR) ** 2, _MOST_RATIO_SURPRISE)
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return float(100 * np.expm1(size))
 
 
@@ -136,7 +136,7 @@ class PhaseError(SizedHypothesis):
     def surprise(self, size: float) -> float:
         return _RARE
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return float(np.degrees(size))
 
 
@@ -155,7 +155,7 @@ class DeadTransformer(SetAside):
     def surprise(self, size: float) -> float:
         return _MOST_RATIO_SURPRISE
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return -100.0
 
 
@@ -183,8 +183,8 @@ class ClockError(Hypothesis):
     def corrected(self, snapshot: PreparedSnapshot, size: float, remodel: Remodel) -> PreparedSnapshot:
         return multiplied(snapshot, self.measurements, np.exp(-1j * size), False).applied(snapshot)
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
-        return -1e6 * size / (2 * np.pi * snapshot.problem.binding.network.frequency_hz)
+    def reported(self, size: float, trial: Trial) -> float:
+        return -1e6 * size / (2 * np.pi * trial.network.frequency_hz)
 
 
 def in_use(trial: Trial) -> Bools:

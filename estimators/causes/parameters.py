@@ -51,7 +51,7 @@ class WrongFigure(SizedHypothesis):
     def surprise(self, size: float) -> float:
         return _SURPRISE
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return size
 
     @property

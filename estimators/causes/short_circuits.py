@@ -11,7 +11,6 @@ from estimators.causes.hypothesis import Clues, Hypothesis, SetAside
 from estimators.causes.instruments import in_use
 from estimators.causes.trial import Trial
 from estimators.model.channels import AT_END
-from estimators.prepared_snapshot import PreparedSnapshot
 
 # Both ends must feed a fault current of this many sigmas, or one bad phasor could pass for a fault next to it.
 _LEAST_SIGMAS = 20.0
@@ -38,7 +37,7 @@ class LineShortCircuit(SetAside):
         on_the_line = 0 < location.real < 1 and abs(location.imag) < _MOST_IMAGINARY_LOCATION
         return gain, float(location.real) if on_the_line else np.nan
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return 100 * size
 
 

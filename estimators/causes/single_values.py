@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.bad_data.findings import row_at_fault
 from estimators.causes.devices import Devices, groups
-from estimators.causes.hypothesis import NO_MEASUREMENTS, Clues, Hypothesis, Remodel, SetAside
+from estimators.causes.hypothesis import NO_MEASUREMENTS, SURE_TO_TRY, Clues, Hypothesis, Remodel, SetAside
 from estimators.causes.instruments import in_use
 from estimators.causes.trial import Trial
 from estimators.model import rows as code
@@ -31,19 +31,18 @@ class GrossError(SetAside):
     def surprise(self, size: float) -> float:
         return _SURPRISE
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return size
 
 
 @dataclass(frozen=True, eq=False)
 class FalseZeroInjection(Hypothesis):
     gain: float
-    mva: float
 
     cause, unit, of_model = "false_zero_injection", "MVA", True
 
     def screened(self, trial: Trial) -> tuple[float, float]:
-        return self.gain, self.mva
+        return self.gain, 0.0
 
     def corrected(self, snapshot: PreparedSnapshot, size: float, remodel: Remodel) -> PreparedSnapshot:
         return replace(snapshot, injecting=(*snapshot.injecting, int(self.buses[0])))
@@ -51,8 +50,11 @@ class FalseZeroInjection(Hypothesis):
     def surprise(self, size: float) -> float:
         return _SURPRISE
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
-        return size
+    def reported(self, size: float, trial: Trial) -> float:
+        network, voltage = trial.network, trial.residuals.solution.state[: trial.network.nodes]
+        node = network.bus_node[self.buses[0]]
+        current = (network.node_ends @ trial.end_currents + network.shunt_rows @ voltage)[node]
+        return float(abs(voltage[node] * current) * network.base_mva)
 
 
 class UnexplainedDevice(SetAside):
@@ -85,11 +87,11 @@ def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
     # A zero injection can be so much tighter than the meters that its own residual shows nothing.
     assumed = (rows.origin == code.ZERO_INJECTION) & ~rows.reactive & (readings.weight > 0)
     for row in np.flatnonzero(assumed & np.isin(binding.row_node, network.bus_node[clues.buses])).tolist():
-        directions, node = np.zeros((2, len(rows))), binding.row_node[row]
-        directions[[0, 1], [row, row + 1]] = 1.0
-        (current, gain), bus = trial.fit(directions), network.node_bus[[node]]
-        mva = float(np.linalg.norm(current) * abs(residuals.solution.state[node]) * network.base_mva)
-        yield FalseZeroInjection(f"bus/{network.bus_index[bus[0]]}", "", NO_MEASUREMENTS, bus, gain, mva)
+        gain, bus = (
+            float(residuals.statistic[row]) if residuals.rank[row] == 2 else SURE_TO_TRY,
+            network.node_bus[binding.row_node[[row]]],
+        )
+        yield FalseZeroInjection(f"bus/{network.bus_index[bus[0]]}", "", NO_MEASUREMENTS, bus, gain)
 
 
 def unexplained_devices(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:

@@ -39,7 +39,7 @@ class WrongStatus(Hypothesis):
         table, element, closed = self.switchable
         return remodel(snapshot, table, element, {breaker_column(table): not closed})
 
-    def reported(self, size: float, snapshot: PreparedSnapshot) -> float:
+    def reported(self, size: float, trial: Trial) -> float:
         return float(not self.switchable.closed)
 
 

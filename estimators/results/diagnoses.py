@@ -14,7 +14,7 @@ from estimators.model import rows as code
 from estimators.prepared_snapshot import PreparedSnapshot
 from estimators.results.premises import live_voltmeters
 
-_COLUMNS = ["cause", "element", "device", "size", "unit", "score", "alternative"]
+DIAGNOSIS_COLUMNS = ["cause", "element", "device", "size", "unit", "score", "alternative"]
 
 
 @dataclass(frozen=True)
@@ -76,5 +76,7 @@ def _live_voltages(snapshot: PreparedSnapshot) -> list[Diagnosis]:
 
 
 def diagnosis_table(diagnoses: list[Diagnosis], index: pd.Index) -> pd.DataFrame:
-    rows = [[*(getattr(one, name) for name in _COLUMNS), index[one.measurements].tolist()] for one in diagnoses]
-    return pd.DataFrame(rows, columns=[*_COLUMNS, "measurements"])
+    rows = [
+        [*(getattr(one, name) for name in DIAGNOSIS_COLUMNS), index[one.measurements].tolist()] for one in diagnoses
+    ]
+    return pd.DataFrame(rows, columns=[*DIAGNOSIS_COLUMNS, "measurements"])

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from devices.grid import Complexes, Floats
 from estimators import Network
+from harness.grid.couplers import coupler_currents
 
 # From a change of power, to first order (points, cases): that of each |V| in pu, and each injection and flow in MVA.
 Response = Callable[[Complexes], Complexes]
@@ -49,7 +50,7 @@ class FlowModel:
             (on * 1.0, (attachments.bus, np.arange(count))), (len(network.bus_node), count)
         )
         self._to_nodes = sparse.csr_array((on * 1.0, (node * on, np.arange(count))), (network.nodes, count))
-        self._admittance = _admittance(network)
+        self._admittance, self._couplers = _admittance(network), coupler_currents(network, network.couplers.closed)
         self._start = np.where(np.isnan(set_point), network.node_magnitude, set_point) * np.exp(1j * network.node_angle)
 
     def scheduled_voltage(self, factors: Floats | float = 1.0) -> Complexes:
@@ -90,7 +91,8 @@ class FlowModel:
         injection = self._to_buses @ power + has_source * taken_on[node]
         flow = power_change(ends.rows, end_node)
         magnitude = is_live * (relative.real * abs(voltage))[node]
-        return np.vstack([magnitude, injection * network.base_mva, flow * network.base_mva])
+        by_point = np.vstack([magnitude, injection * network.base_mva, flow * network.base_mva])
+        return np.vstack([by_point, self._couplers @ by_point])
 
     def _solve(self, drawn: Complexes) -> Complexes | None:
         """Newton's method in the angle and the logarithm of the magnitude."""

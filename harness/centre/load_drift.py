@@ -145,7 +145,7 @@ def _walk_response(model: FlowModel, response: Response, scale: Floats) -> Float
     """The sum over the loads of the squared response to each, which for random signs is the mean squared response to
     their mixture. A load's phases move together."""
     network = model.network
-    variance = np.zeros((2, 2 * len(network.bus_node) + len(network.ends.bus)))
+    variance = np.zeros((2, 2 * len(network.bus_node) + len(network.ends.bus) + len(network.couplers.first)))
     walking = np.flatnonzero(model.tables.isin(_WALKING) & (model.power * scale != 0))
     if not len(walking):
         return variance

@@ -247,7 +247,8 @@ class WrongCause(Flaw):
     def _mutated(self, good: Output, attempt: Attempt) -> Output:
         other = {"gross_error": "gross_error", "ratio_error": "reversed_polarity"}  # a bad value has no named cause
         return replace(
-            good, diagnoses=[replace(one, cause=other.get(one.cause, "ratio_error")) for one in good.diagnoses]
+            good,
+            diagnoses=[replace(one, cause=other.get(one.cause, "ratio_error"), rivals=()) for one in good.diagnoses],
         )
 
 

@@ -18,6 +18,10 @@ from harness.recording.tables import MADE, Recording
 from harness.spec.problems import BadKey
 
 _NAMED_WITHOUT_DIAGNOSING = ("gross_error", "stuck", "false_zero_injection", "false_data")
+_UNSIZED = {
+    False: "its true size is 0, and no size can be within a share of that",
+    True: "it only ties with another cause, and its own size was not reported",
+}
 _USUAL_SHARE = 0.2  # an alarm that comes this often without an event is no sign of it
 
 
@@ -152,7 +156,8 @@ class Detects(EventCheck):
 
 
 class Diagnoses(BlamingCheck):
-    """The estimator names an event's cause and its device or element soon enough, and measures its size."""
+    """The estimator names an event's cause and its device or element soon enough, and measures its size. Where the
+    data cannot tell several causes apart, it is enough that it names the right one among them."""
 
     kind: Literal["diagnoses"]
     size_within_percent: Annotated[float, Field(gt=0)] | None = None
@@ -190,10 +195,10 @@ class Diagnoses(BlamingCheck):
         first = right.iloc[0]
         if wholesale := self._wholesale(estimates, self.within(recording.flags), first.time_s):
             return wholesale
-        delay = round(first.time_s - event.at_s, 9)
+        delay, rivals = round(first.time_s - event.at_s, 9), f" (or {first.alternative})" * bool(first.alternative)
         message = (
-            f"{first.cause} of {first.element} named at {first.time_s:.3f} s, {delay:.3g} s after {self.event}; "
-            f"limit {self.within_s:g} s"
+            f"{first.cause} of {first.element}{rivals} named at {first.time_s:.3f} s, "
+            f"{delay:.3g} s after {self.event}; limit {self.within_s:g} s"
         )
         passed = delay <= self.within_s
         if len(sized := right[right.true_size.notna() & (right.true_size != 0)]):
@@ -206,5 +211,5 @@ class Diagnoses(BlamingCheck):
                     f"{message}; limit {self.size_within_percent:g} % apart",
                 )
         elif self.size_within_percent:
-            passed, message = False, f"{message}. But its true size is 0, and no size can be within a share of that"
+            passed, message = False, f"{message}. But {_UNSIZED[bool(right.true_size.isna().all())]}"
         return Finding(passed, delay, message, first.time_s, first.element)

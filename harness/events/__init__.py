@@ -5,11 +5,12 @@ from typing import Annotated
 from pydantic import Field
 
 from harness.events.custom import CustomGrid, CustomMeter
+from harness.events.exchanges import PointSwap, PqSwap
 from harness.events.false_data import FalseData
 from harness.events.grid import Close, LoadStep, TapChange, Trip
-from harness.events.instruments import GpsSpoof, LeapSecond, RatioError, ReversedPolarity
+from harness.events.instruments import GpsSpoof, LeapSecond, PhaseError, RatioError, ReversedPolarity
 from harness.events.meters import GrossError, Stuck
-from harness.events.model import FalseZeroInjection, ParameterError, WrongStatus
+from harness.events.model import FalseZeroInjection, ParameterError, WrongStatus, WrongTap
 from harness.events.outages import DeviceOutage, GpsLoss, LinkOutage
 from harness.events.phases import OpenPhase, PhaseSwap, SinglePhaseLoad
 from harness.events.playback import Playback
@@ -25,16 +26,20 @@ AnyEvent = Annotated[
     | TapChange
     | GrossError
     | Stuck
+    | PqSwap
+    | PointSwap
     | LinkOutage
     | DeviceOutage
     | GpsLoss
     | GpsSpoof
     | LeapSecond
     | RatioError
+    | PhaseError
     | ReversedPolarity
     | PhaseSwap
     | Playback
     | WrongStatus
+    | WrongTap
     | ParameterError
     | FalseZeroInjection
     | FalseData

@@ -12,6 +12,7 @@ from devices.grid import Complexes, Ints
 from devices.timebase import Interval
 from harness.events.event import Event
 from harness.events.stage import Stage
+from harness.grid.couplers import coupler_currents
 from harness.spec.problems import BadKey, in_key
 from harness.spec.section import Bus
 from harness.truth.log import Effect
@@ -81,4 +82,5 @@ def _response(stage: Stage, position: int) -> Complexes:
         np.concatenate([injection, network.ends.rows @ voltage])
         * network.bus_base_ka[stage.grid.layout.point_bus[len(at_buses) :]]
     )
-    return np.concatenate([at_buses, currents])
+    by_point = np.concatenate([at_buses, currents])
+    return np.append(by_point, coupler_currents(network, network.couplers.closed) @ by_point)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from devices.timebase import nanoseconds
-from estimators.network.model import breaker_column
+from estimators.network.model import Label, breaker_column
 from harness.events.event import Event
 from harness.events.planned_moves import TapMove
 from harness.events.stage import Stage
@@ -89,12 +89,25 @@ class LoadStep(GridEvent):
         return Effect()
 
 
-class TapChange(GridEvent):
+class TapEvent(GridEvent):
+    element: str
+    """Such as `trafo/2` or `trafo3w/0`."""
+
+    def _tap_changer(self, stage: Stage) -> tuple[str, Label, int]:
+        """The transformer's table and index, and its tap's status point."""
+        with in_key("element"):
+            table, element = stage.grid.names.element(self.element, ["trafo", "trafo3w"])
+        row = stage.truth.net[table].loc[element]
+        tabulated = row.get("tap_dependency_table") in (True,)
+        if np.isnan(float(row.tap_pos)) or not (isinstance(row.tap_changer_type, str) or tabulated):
+            raise BadKey("element", f"{self.element} has no tap changer: it needs tap_pos and tap_changer_type")
+        return table, element, stage.grid.layout.status_point(table, element, "tap_pos")
+
+
+class TapChange(TapEvent):
     """Moves a tap changer. After `for_s` it moves back."""
 
     kind: Literal["tap_change"]
-    element: str
-    """Such as `trafo/2` or `trafo3w/0`."""
     steps: Annotated[float, Field(ge=-1000, le=1000)] | None = None
     """The positions to move by."""
     position: Annotated[float, Field(ge=-1000, le=1000)] | None = None
@@ -115,17 +128,15 @@ class TapChange(GridEvent):
         move = f"to {self.position:g}" if self.steps is None else f"by {self.steps:+g}"
         return f"{self.element} {move}{', not reported' if self.stale or self.stale_for_s else ''}"
 
+    def size_at(self, time_s: float) -> float:
+        return np.nan if self.steps is None else self.steps
+
     def steps_from(self, position: float) -> float:
         return (self.position or 0.0) - position if self.steps is None else self.steps
 
     def arm(self, stage: Stage) -> Effect:
-        with in_key("element"):
-            table, element = stage.grid.names.element(self.element, ["trafo", "trafo3w"])
-        truth, row = stage.truth, stage.truth.net[table].loc[element]
-        tabulated = row.get("tap_dependency_table") in (True,)
-        if np.isnan(float(row.tap_pos)) or not (isinstance(row.tap_changer_type, str) or tabulated):
-            raise BadKey("element", f"{self.element} has no tap changer: it needs tap_pos and tap_changer_type")
-        status_point, moved = stage.grid.layout.status_point(table, element, "tap_pos"), []
+        table, element, status_point = self._tap_changer(stage)
+        truth, row, moved = stage.truth, stage.truth.net[table].loc[element], []
         tap = TapMove(self.steps_from, float(row.tap_min), float(row.tap_max))
         stage.moves.plan_tap(status_point, self, tap, self.start_ns, self.end_ns)
 
@@ -145,4 +156,5 @@ class TapChange(GridEvent):
                 disturbs=False,
             )
         self._schedule(stage, move, lambda: shift(-moved[0]))
-        return Effect(status_points=[status_point])
+        culprits = [f"{table}/{element}"] if self.stale or self.stale_for_s else []
+        return Effect(culprits=culprits, cause="wrong_tap", status_points=[status_point])

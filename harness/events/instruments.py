@@ -86,7 +86,7 @@ class TransformerFault(Event):
         return self.transformer
 
     @property
-    def factor(self) -> float:
+    def factor(self) -> complex:
         raise NotImplementedError
 
     def arm(self, stage: Stage) -> Effect:
@@ -97,7 +97,9 @@ class TransformerFault(Event):
         for group, channels in stage.catalogue.transformers(listed(self.transformer)):
             group.fleet.channel_faults.append(Fault(Interval(channels, self.start_ns, self.end_ns), distort))
             fed = group.fleet.fed_by(channels)
-            numbers.append(group.first + fed[(group.table.measurement_type[fed] != "v") | (abs(self.factor) != 1)])
+            numbers.append(
+                group.first + fed[(group.table.measurement_type[fed] != "v") | (abs(abs(self.factor) - 1) > 1e-12)]
+            )
             names += [group.transformers[channel] for channel in channels]
         return Effect(corrupts=np.concatenate(numbers), culprits=names)
 
@@ -115,6 +117,21 @@ class RatioError(TransformerFault):
 
     def size_at(self, time_s: float) -> float:
         return self.percent
+
+
+class PhaseError(TransformerFault):
+    """An instrument transformer turns its phasor."""
+
+    kind: Literal["phase_error"]
+    degrees: Annotated[float, Field(ge=-180, le=180)]
+    """By how much its secondary leads."""
+
+    @property
+    def factor(self) -> complex:
+        return complex(np.exp(1j * np.radians(self.degrees)))
+
+    def size_at(self, time_s: float) -> float:
+        return self.degrees
 
 
 class ReversedPolarity(TransformerFault):

@@ -10,7 +10,7 @@ from devices.grid import Ints
 from estimators.network.sequence_data import PHASES
 from harness.centre.topology import ParameterFault
 from harness.events.event import Event
-from harness.events.grid import BreakerEvent, GridEvent
+from harness.events.grid import BreakerEvent, GridEvent, TapEvent
 from harness.events.stage import Stage
 from harness.spec.problems import BadKey, in_key
 from harness.spec.section import Bus
@@ -31,6 +31,30 @@ class WrongStatus(BreakerEvent):
         (element, status_point), inverted = self._breaker(stage), stage.truth.inverted_indicators
         self._schedule(stage, lambda: inverted.append(status_point), lambda: inverted.remove(status_point))
         return Effect(culprits=[element], status_points=[status_point])
+
+
+class WrongTap(TapEvent):
+    """A tap changer stays where it is, and its indicator shows another position. For one that moves unseen, use
+    `tap_change` with `stale`."""
+
+    kind: Literal["wrong_tap"]
+    steps: Annotated[float, Field(ge=-1000, le=1000)]
+    """By how many positions the true one lies above the reported one."""
+
+    @property
+    def subject(self) -> str:
+        return self.element
+
+    def size_at(self, time_s: float) -> float:
+        return self.steps
+
+    def arm(self, stage: Stage) -> Effect:
+        if not self.steps:
+            raise BadKey("steps", "an error of 0 is none")
+        table, element, status_point = self._tap_changer(stage)
+        error, errors = (status_point, -self.steps), stage.truth.indicator_errors
+        self._schedule(stage, lambda: errors.append(error), lambda: errors.remove(error))
+        return Effect(culprits=[f"{table}/{element}"], status_points=[status_point])
 
 
 class ParameterError(Event):

@@ -1,11 +1,12 @@
 """Events on one phase, and in the order of the phases."""
 
+import re
 from typing import Literal
 
 import numpy as np
 
 from devices.fleet import Fault
-from devices.grid import Ints
+from devices.grid import TO_PHASES, Ints
 from devices.pmu import PhaseSwap as Swap
 from devices.pmu import PmuFleet
 from devices.timebase import Interval
@@ -67,12 +68,12 @@ class SinglePhaseLoad(AddedLoad):
 
 
 class PhaseSwap(Event):
-    """A PMU's inputs are wired in the wrong order. With two swapped, it reports the negative sequence for the positive.
-    With all moved round by one, its phasors are 120 degrees off."""
+    """A device's inputs are wired in the wrong order. With two swapped, a PMU reports the negative sequence for the
+    positive, and an RTU no power. With all moved round by one, phasors and powers are 120 degrees off."""
 
     kind: Literal["phase_swap"]
     transformer: Patterns
-    """Such as `pmu/bus/5/vt` or `pmu/line/20/from/ct`. In a three-phase grid name all phases, as in
+    """Such as `pmu/bus/5/vt` or `rtu/line/20/from/ct`. In a three-phase grid name all phases, as in
     `pmu/bus/5/*/vt`."""
     order: Literal["acb", "bac", "cba", "bca", "cab"] = "acb"
     """The phases that reach the inputs a, b and c."""
@@ -82,16 +83,40 @@ class PhaseSwap(Event):
         return f"{', '.join(listed(self.transformer))} as {self.order}"
 
     def arm(self, stage: Stage) -> Effect:
-        order, numbers = tuple(PHASES.index(phase) for phase in self.order), []
+        order, numbers, names = tuple(PHASES.index(phase) for phase in self.order), [], []
         for group, channels in stage.catalogue.transformers(listed(self.transformer)):
-            if not isinstance(group.fleet, PmuFleet):
-                raise BadKey("transformer", f"{group.transformers[channels[0]]} is not a PMU's")
+            of_devices = np.flatnonzero(np.isin(group.wiring.device, group.wiring.device[channels]))
+            partly = group.wiring.device[np.setdiff1d(of_devices, channels)]
+            names += [group.wiring.names[device] for device in np.setdiff1d(group.wiring.device[channels], partly)]
+            transformers = [group.transformers[channel] for channel in channels]
             if stage.grid.layout.three_phase:
-                channels = self._exchange(group, channels, order)
-            else:
+                names += [re.sub(r"/[abc](/.t)$", r"/*\1", name) for name in transformers]
+                numbers.append(group.first + group.fleet.fed_by(self._exchange(group, channels, order)))
+            elif isinstance(group.fleet, PmuFleet):
                 group.fleet.swaps.append(Swap(channels, self.start_ns, self.end_ns, order))
-            numbers.append(group.first + channels)
-        return Effect(corrupts=np.concatenate(numbers))
+                names, numbers = names + transformers, [*numbers, group.first + channels]
+            else:
+                names, numbers = (
+                    names + transformers,
+                    [*numbers, group.first + self._turn_powers(group, channels, order)],
+                )
+        return Effect(corrupts=np.concatenate(numbers), culprits=names)
+
+    def _turn_powers(self, group: FleetGroup, channels: Ints, order: tuple[int, ...]) -> Ints:
+        """A balanced RTU adds up three products of a voltage and a current, and its |V| is that of any phase. So the
+        fault is a factor on the currents. Returns the measurements that change."""
+        is_current, count = group.wiring.is_current, len(group.wiring.point)
+        turns = np.where(np.isin(np.arange(count), channels)[:, None], TO_PHASES[order, 1] / TO_PHASES[:, 1], 1)
+        its_voltage = np.maximum.accumulate(np.arange(count) * ~is_current)
+        factor = (turns * turns[its_voltage].conj()).mean(axis=1)
+
+        def distort(phasors: np.ndarray, members: Ints, times_ns: Ints) -> None:
+            phasors[members] *= factor[members]
+
+        if not len(changed := np.flatnonzero(is_current & ~np.isclose(factor, 1))):
+            raise BadKey("transformer", "an RTU's readings change only if its voltages and currents differ in order")
+        group.fleet.channel_faults.append(Fault(Interval(changed, self.start_ns, self.end_ns), distort))
+        return group.fleet.fed_by(changed)
 
     def _exchange(self, group: FleetGroup, channels: Ints, order: tuple[int, ...]) -> Ints:
         """Each phase is a channel of its own here. Returns those that change."""

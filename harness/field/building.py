@@ -44,7 +44,7 @@ def build_field(
     problems: Problems,
 ) -> Field:
     """A group that has a problem is left out, and marked as faulty."""
-    builder = _Builder(env, grid, truth, streams, setup, seed, Metering(env, truth, grid.load, seed))
+    builder = _Builder(env, grid, truth, streams, setup, seed, Metering(env, truth, grid, seed))
     groups = builder.metering.groups
     if not any(getattr(setup, name) for name in DEVICE_SECTIONS):
         problems.add(("rtus",), "there is no device; add rtus or pmus, such as rtus: [{buses: all}]")

@@ -1,5 +1,6 @@
 """Wires the scenario's groups of devices to the grid, and names every device and measurement."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any
@@ -9,15 +10,17 @@ import pandas as pd
 import simpy
 
 from devices.fleet import Fleet, Wiring
-from devices.grid import Floats, Ints
+from devices.grid import Complexes, Floats, Ints
 from devices.links import LinkSettings
 from devices.pmu import PmuFleet
 from devices.rtu import RtuFleet, RtuSettings, Transducers
 from devices.timebase import SECOND, nanoseconds
 from estimators.network.sequence_data import PHASES
+from estimators.network.switching import substations
 from harness.field.fleets import FleetGroup
+from harness.field.switch_flows import WithSwitchFlows
+from harness.grid.building import Grid
 from harness.grid.catalogue import LOAD_DATA, Timing, matches
-from harness.grid.load_pattern import LoadPattern
 from harness.spec.equipment import LoadDataGroup, PmuGroup, RtuGroup
 from harness.spec.problems import BadKey
 from harness.truth.grid import TrueGrid
@@ -31,18 +34,35 @@ _SIGMAS_IN_A_LIMIT = 3
 
 
 class Metering:
-    def __init__(self, env: simpy.Environment, truth: TrueGrid, load: LoadPattern, seed: int) -> None:
-        self._env, self._truth, self._seed = env, truth, seed
+    def __init__(self, env: simpy.Environment, truth: TrueGrid, grid: Grid, seed: int) -> None:
+        self._env, self._truth, self._grid, self._seed = env, truth, grid, seed
         self.groups: list[FleetGroup] = []
-        self._points = _point_table(truth, max(load.growth / _GROWTH_IN_RANGE, 1))
+        self._growth = max(grid.load.growth / _GROWTH_IN_RANGE, 1)
+        self._points = _point_table(truth, self._growth)
+        self._taken: dict[str, dict[int, str]] = defaultdict(dict)  # by kind and row of the bus table: its device
 
     def add_rtus(self, section: RtuGroup, buses: Ints, link: LinkSettings) -> None:
+        points, view = self._points, None
+        if section.switch_flows:
+            view = WithSwitchFlows(self._truth, self._grid.network)
+            points = pd.concat([points, _coupler_points(self._grid, points, view.initial, self._growth)])
+
         def fleet(wiring: Wiring, table: pd.DataFrame) -> Fleet:
             kinds = [table.measurement_type == "v", table.is_injection]
             percent = np.select(kinds, [section.voltage_percent, section.injection_percent], section.flow_percent)
-            return self._scanning(wiring, table, percent, settings_of(section, RtuSettings), link)
+            return self._scanning(wiring, table, percent, settings_of(section, RtuSettings), link, view)
 
-        self._add("rtu", self._points, buses, section.link, section.measure, fleet)
+        self._add("rtu", points, buses, section.link, section.measure, fleet, self._rtu_sites(section.per))
+
+    def _rtu_sites(self, per: str) -> Ints:
+        """By row of the bus table: the row at which its RTU stands."""
+        layout, first_bars = self._truth.layout, self._grid.first_bars
+        if per == "bus":
+            return layout.whole_buses.get_indexer([first_bars.get(bus, bus) for bus in layout.whole_buses])
+        substation = np.zeros(len(layout.whole_buses), np.int64)
+        substation[layout.whole_bus] = substations(self._grid.network)
+        _, first, which = np.unique(substation, return_index=True, return_inverse=True)
+        return first[which]
 
     def add_load_data(self, kind: str, section: LoadDataGroup, buses: Ints, link: LinkSettings) -> None:
         """A meter's error is a share of its reading. A forecast's is a share of the load at the start, or a forecast
@@ -64,7 +84,13 @@ class Metering:
         self._add("pmu", self._points[~self._points.is_injection], buses, section.link, section.measure, fleet)
 
     def _scanning(
-        self, wiring: Wiring, table: pd.DataFrame, percent: Floats, settings: RtuSettings, link: LinkSettings
+        self,
+        wiring: Wiring,
+        table: pd.DataFrame,
+        percent: Floats,
+        settings: RtuSettings,
+        link: LinkSettings,
+        view: Any = None,
     ) -> Fleet:
         transducers = Transducers(
             channel=pd.Index(wiring.point).get_indexer(table.point),
@@ -72,7 +98,7 @@ class Metering:
             mva_per_ka=self._truth.layout.mva_per_ka[table.bus],
             relative_sigma=percent / 100 / _SIGMAS_IN_A_LIMIT,
         )
-        return RtuFleet(self._env, self._truth, wiring, transducers, self._seed, settings, link)
+        return RtuFleet(self._env, view or self._truth, wiring, transducers, self._seed, settings, link)
 
     def _add(
         self,
@@ -82,33 +108,41 @@ class Metering:
         link: str | None,
         measure: list[str] | None,
         fleet: Callable[[Wiring, pd.DataFrame], Fleet],
+        sites: Ints | None = None,
     ) -> None:
-        layout = self._truth.layout
-        for other in self.groups:
-            if other.kind == kind and len(twice := layout.whole_buses[np.intersect1d(other.buses, buses)]):
-                raise BadKey("buses", f"bus {twice[0]} has {kind}/{twice[0]} from an earlier group already")
-        buses = np.unique(buses)
-        names, points = [f"{kind}/{bus}" for bus in layout.whole_buses[buses]], points[points.whole_bus.isin(buses)]
+        """`sites` says, by row of the bus table, where its device stands; by default each bus has its own."""
+        layout, taken = self._truth.layout, self._taken[kind]
+        sites = np.arange(len(layout.whole_buses)) if sites is None else sites
+        buses = np.unique(sites[buses])
+        device = np.where(np.isin(sites, buses), np.searchsorted(buses, sites), -1)
+        names, served = [f"{kind}/{bus}" for bus in layout.whole_buses[buses]], np.flatnonzero(device >= 0).tolist()
+        if twice := [row for row in served if row in taken]:
+            raise BadKey(
+                "buses", f"bus {layout.whole_buses[twice[0]]} has {taken[twice[0]]} from an earlier group already"
+            )
+        points = points[device[points.whole_bus] >= 0]
+        points = points.iloc[np.lexsort((points.bus, device[points.whole_bus]))]
         table = _measurements(points, kind)
         if measure:
             patterns = [f"{kind}/{pattern.removeprefix(kind + '/')}" for pattern in measure]
             table = table[matches(patterns, table.name.tolist(), "measure")].reset_index(drop=True)
-        table["device"] = np.array(names)[np.searchsorted(buses, table.whole_bus)]
+        table["device"] = np.array(names)[device[table.whole_bus]]
 
         # An RTU needs its voltage transformer for P and Q, even if it reports no |V|.
         channels = points[points.index.isin(table.point) | ~points.is_current]
         if kind == "pmu" and len(channels) > len(table):
             raise BadKey("measure", "a PMU always reports its voltage; add bus/*/v")
-        places = layout.status_places[layout.status_places.whole_bus.isin(buses) & (kind not in LOAD_DATA)]
+        places = layout.status_places.assign(device=device[layout.status_places.whole_bus])
+        places = places[(places.device >= 0) & (kind not in LOAD_DATA)].drop_duplicates(["status_point", "device"])
         wiring = Wiring(
             names=names,
-            device=np.searchsorted(buses, channels.whole_bus),
+            device=device[channels.whole_bus],
             point=channels.index.to_numpy(),
             is_current=channels.is_current.to_numpy(),
             rating=channels.rating.to_numpy(),
             unit=np.where(channels.is_current, 1e3, layout.volts[channels.bus]),
             phase=layout.phase[channels.bus],
-            status_device=np.searchsorted(buses, places.whole_bus),
+            status_device=places.device.to_numpy(),
             status_point=places.status_point.to_numpy(),
         )
         where = ["measurement_type", "element_type", "element", "side", *["phase"] * layout.three_phase]
@@ -117,6 +151,7 @@ class Metering:
         listing, made = table[["name", "device", *where, "point"]], fleet(wiring, table)
         about = (kind, link, buses, listing, transformers, first, wiring, made.measurement_device)
         self.groups.append(FleetGroup(*about, *_datasheet(made), made))
+        taken |= {row: names[device[row]] for row in served}
 
 
 def _datasheet(fleet: Fleet) -> tuple[Timing, Callable[[np.ndarray, Floats | None], tuple[Floats, Floats]]]:
@@ -164,6 +199,24 @@ def _point_table(truth: TrueGrid, growth: float) -> pd.DataFrame:
     rated = np.maximum(_HEADROOM * growth * np.maximum(mva, _LEAST_OF_BUSIEST * busiest), least)
     points["rating"] = np.where(points.is_current, rated / mva_per_ka, 1.0)
     return points[~points.is_injection | layout.has_injection[points.bus]].sort_values("bus", kind="stable")
+
+
+def _coupler_points(grid: Grid, points: pd.DataFrame, initial: Complexes, growth: float) -> pd.DataFrame:
+    """As the table of points. Any feeder of its substation can come to flow through a coupler, so it is rated for the
+    busiest. Where a DC line or series converter ends, a substation's flows do not add up, and none is read."""
+    network, layout, couplers = grid.network, grid.layout, grid.network.couplers
+    substation, bus = substations(network), couplers.first
+    number = len(layout.point_bus) + np.arange(len(bus))
+    busiest = points.rating.where(points.is_current, 0).groupby(substation[points.bus]).max()[substation[bus]]
+    columns: dict[str, Any] = {"element_type": "switch", "element": couplers.element, "side": "from", "bus": bus}
+    columns |= {"whole_bus": layout.whole_bus[bus], "phase": network.bus_phase[bus]}
+    columns |= {"is_current": True, "is_injection": False}
+    columns |= {"rating": np.maximum(busiest.to_numpy(), _HEADROOM * growth * abs(initial[number]))}
+    unmetered = substation[network.attachments.bus[~network.attachments.in_res_bus]]
+    is_breaker = (network.source.switch["type"][couplers.element] != "DS").to_numpy(bool, na_value=True)
+    if (table := pd.DataFrame(columns, number)[is_breaker & ~np.isin(substation[bus], unmetered)]).empty:
+        raise BadKey("switch_flows", "the grid has no bus-bus switch to read; see double_busbars")
+    return table[table.rating > 0]
 
 
 def _measurements(points: pd.DataFrame, kind: str) -> pd.DataFrame:

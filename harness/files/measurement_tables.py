@@ -8,7 +8,13 @@ import pandas as pd
 
 from estimators import InvalidInput
 from estimators.errors import some
-from estimators.measurements.table import COMPLEX_TYPES, ELEMENT_TYPES, MEASUREMENT_TYPES, VOLTAGE_TYPES
+from estimators.measurements.table import (
+    COMPLEX_TYPES,
+    ELEMENT_TYPES,
+    INSTRUMENT_COLUMNS,
+    MEASUREMENT_TYPES,
+    VOLTAGE_TYPES,
+)
 from estimators.network.model import BRANCH_SIDES, Label
 from harness.files.elements import ElementFinder
 from harness.files.tables import Table, key, read_table
@@ -19,7 +25,7 @@ _ALIASES = {
     **dict.fromkeys(("std_dev", "std", "sigma", "standard_deviation"), "std_dev"),
     **{name: name for name in ("element", "element_name", "phase", "std_dev_across")},
 }
-_LABELS = ("name", "device", "link")
+_LABELS = ("name", "link", *INSTRUMENT_COLUMNS)
 
 
 def read_measurements(path: Path, net: Any, with_values: bool = True, encoding: str | None = None) -> pd.DataFrame:
@@ -91,6 +97,8 @@ def _places(table: Table, frame: pd.DataFrame, net: Any) -> tuple[list[Label], l
         except NoSuchElement as error:
             table.fail(line, "element", str(error))
         bus_columns = BRANCH_SIDES.get(kind, {})
+        if kind == "switch" and net.switch.et[elements[-1]] != "b":  # its element is a branch, and no bus
+            bus_columns, side = {"from": "bus"}, side or "from"
         if not bus_columns and side[:1].isdigit():
             table.fail(line, "side", f"a {kind} has no side; has a decimal comma pushed {side!r} into this column?")
         if bus_columns and side.lower() not in bus_columns:

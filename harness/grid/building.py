@@ -26,6 +26,7 @@ class Grid:
     load: LoadPattern
     zones: dict[str, list[int]]  # each feeder's buses
     boundaries: dict[str, int]  # each feeder's transformer
+    first_bars: dict[int, int]  # by bus that a double busbar added
 
 
 def build_grid(setup: Setup, seed: int, problems: Problems, settle: Callable[[Any], None]) -> tuple[Grid, Any]:
@@ -34,7 +35,9 @@ def build_grid(setup: Setup, seed: int, problems: Problems, settle: Callable[[An
     composition, network = _composed(setup, seed, problems, settle)
     network = replace(network, frequency_hz=setup.frequency.nominal_hz or float(composition.net.f_hz))
     layout, load = Layout(composition.net, network), load_pattern(setup, composition.net, problems)
-    return Grid(network, layout, Names(network), load, composition.zones, composition.boundaries), composition.net
+    return Grid(
+        network, layout, Names(network), load, composition.zones, composition.boundaries, composition.first_bars
+    ), composition.net
 
 
 def _composed(

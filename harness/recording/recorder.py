@@ -10,6 +10,7 @@ from devices.grid import Complexes, Floats, Ints
 from devices.timebase import SECOND, nanoseconds
 from estimators import Network
 from estimators.errors import some
+from estimators.results.diagnoses import DIAGNOSIS_COLUMNS
 from harness.centre.inputs import Attempt
 from harness.centre.output import NOTHING, Observed, Output
 from harness.centre.task import Task
@@ -77,7 +78,7 @@ class Recorder:
             names = [flag.assumption] if flag.assumption else task.inputs.plan.index[flag.positions]
             self._tables["flags"].add_rows(about | {"measurement": name} for name in names)
         for diagnosis, judged in zip(output.diagnoses, score.diagnoses, strict=True):
-            columns = {name: value for name, value in vars(diagnosis).items() if name != "measurements"}
+            columns = {name: getattr(diagnosis, name) for name in DIAGNOSIS_COLUMNS}
             self._tables["diagnoses"].add(when | columns | judged)
         if task.taps and output.taps:
             self._tables["taps"].add_frame(

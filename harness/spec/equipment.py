@@ -88,6 +88,11 @@ class RtuGroup(DeviceGroup):
 
     buses: Annotated[Literal["all"] | _SomeBuses, explained("all, or a list of buses by index or name")]
     """`all`, or a list of indices or names."""
+    per: Literal["bus", "substation"] = "bus"
+    """With `substation`, all buses that switches join share one RTU, which is named after the first. The bars of one of
+    the scenario's `double_busbars` always do."""
+    switch_flows: bool = False
+    """Also read P and Q through each bus-bus switch, except disconnectors (type DS)."""
     scan_s: Span = RtuSettings.scan_s
     """The time between scans."""
     skew_ms: Milliseconds = RtuSettings.skew_ms

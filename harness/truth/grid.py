@@ -61,6 +61,7 @@ class TrueGrid:
         )
         self.faults: list[ShuntFault] = []
         self.inverted_indicators: list[int] = []
+        self.indicator_errors: list[tuple[int, float]] = []  # a tap's status point, and what its indicator adds
         self.incidents: list[Incident] = []  # the last can lie ahead, and an event can undo them
         self.memory_ns, self.horizon_ns = 0, NEVER
         self.on_switching: list[Callable[[], None]] = []
@@ -152,6 +153,8 @@ class TrueGrid:
         states = self.layout.read_states(self.net)
         indicated = states.copy()
         indicated[self.inverted_indicators] = 1 - states[self.inverted_indicators]
+        for status_point, error in self.indicator_errors:
+            indicated[status_point] += error
         indicated[list(self._stuck)] = list(self._stuck.values())
         begins = any(fault not in faults for fault in self.faults)
         self._switchings.append(_Switching(Jump(time_ns, segment.offset_decay_s * begins), states, indicated))

@@ -19,6 +19,7 @@ class Effect:
     # Which of some measurements it really corrupted, given their numbers and stamps; by default all.
     really: Callable[[Ints, Ints], Bools] | None = None
     culprits: list[str] = field(default_factory=list)  # what a right diagnosis would name
+    cause: str = ""  # and as what, if that is not the event's kind
     status_points: list[int] = field(default_factory=list)  # those that it moves, or whose indication it falsifies
 
 

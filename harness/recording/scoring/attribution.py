@@ -16,7 +16,7 @@ from harness.field.fleets import Field
 from harness.grid.catalogue import LOAD_DATA
 from harness.recording.tables import Row
 from harness.truth.grid import TrueGrid
-from harness.truth.log import FaultLog
+from harness.truth.log import FaultLog, LoggedEvent
 
 _NO_EVENT = -1  # for what a master's command did
 _OUTDATED_SIGMAS = 3.0
@@ -67,7 +67,12 @@ class Attribution:
             return row, [], []
 
         # A cause is right or wrong as a whole: a reversed transformer is rightly named though its |V| is good.
-        blamed = [one.measurements for one in output.diagnoses if not (corrupted and one.cause == "false_data")]
+        causes = (one for one in output.diagnoses if one.cause != "live_voltage")
+        blamed = [
+            np.append(one.measurements, one.also_set_aside)
+            for one in causes
+            if not (corrupted and one.cause == "false_data")
+        ]
         blamed = blamed if output.diagnoses else [flag.positions for flag in output.flags if flag.status == "bad"]
         baseless = any(not np.isin(positions, really).any() for positions in blamed)
         row |= {
@@ -140,21 +145,22 @@ class Attribution:
         return spans_change, bool(events or len(wrong) or spans_change), events
 
     def _matching_event(self, diagnosis: Diagnosis, attempt: Attempt, corrupted: dict[int, Ints]) -> Row:
-        """The event that a diagnosis names rightly, with its true size; empty if there is none."""
-        for event, start, end, _ in self._events:
-            if event.kind in ("gross_error", "stuck"):
-                # One bad value and a ratio error that affects no other are the same thing to any test.
-                one_value = (
-                    "gross_error" in (diagnosis.cause, diagnosis.alternative) or len(diagnosis.measurements) == 1
-                )
-                right = one_value and bool(np.isin(diagnosis.measurements, corrupted.get(event.number, ())).any())
-            else:
-                right = (
-                    diagnosis.cause == event.kind
-                    and diagnosis.element in event.effect.culprits
-                    and start <= attempt.time_ns
-                    and attempt.oldest_ns < end
-                )
-            if right:
-                return {"event": event.number, "true_size": event.size_at(attempt.stamp_ns / SECOND)}
+        """The event that a diagnosis names rightly; empty if there is none. A cause that only ties has no size."""
+        for named in (diagnosis, *diagnosis.rivals):
+            for event, start, end, _ in self._events:
+                if start <= attempt.time_ns and _names(named, event, corrupted, attempt.oldest_ns < end):
+                    size = event.size_at(attempt.stamp_ns / SECOND) if named is diagnosis else np.nan
+                    return {"event": event.number, "true_size": size}
         return {}
+
+
+def _names(diagnosis: Diagnosis, event: LoggedEvent, corrupted: dict[int, Ints], lasts: bool) -> bool:
+    hit = np.isin(diagnosis.measurements, corrupted.get(event.number, ()))
+    if event.kind in ("gross_error", "stuck"):
+        # One bad value and a ratio error that affects no other are the same thing to any test.
+        return (diagnosis.cause in ("gross_error", event.kind) or len(hit) == 1) and bool(hit.any())
+    if event.kind in ("pq_swap", "point_swap"):
+        return diagnosis.cause == event.kind and bool(hit.all())
+    return (
+        lasts and diagnosis.cause == (event.effect.cause or event.kind) and diagnosis.element in event.effect.culprits
+    )

@@ -1,0 +1,72 @@
+"""One step of a diagnosis: the best explanation of some of the trouble, with its rivals."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.bad_data.findings import Diagnosis
+from estimators.causes.explanations import Explanation, size_price
+from estimators.causes.hypothesis import NO_MEASUREMENTS
+from estimators.causes.instruments import PhaseError, RatioError
+from estimators.causes.single_values import FalseZeroInjection, GrossError
+from estimators.causes.trial import Trial
+from estimators.model.limits import TIE_MARGIN
+
+_VAGUE_RIVALS = 3  # where so many other causes fit, so would one that has no hypothesis
+UNEXPLAINED = Diagnosis("unexplained", "", "", np.nan, "", np.nan, NO_MEASUREMENTS)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    base: Trial
+    best: Explanation
+    rivals: list[Explanation]
+
+    @property
+    def is_single_value(self) -> bool:
+        return isinstance(self.best.hypothesis, GrossError | FalseZeroInjection)
+
+    @property
+    def speaks_for_itself(self) -> bool:
+        """It has evidence beyond the residuals."""
+        return self.best.hypothesis.cause in ("stuck", "short_circuit")
+
+    @property
+    def is_vague(self) -> bool:
+        """A fault that has no hypothesis would fit too: many others do, or all that shows is as one value would give,
+        and could lie in several places."""
+        elsewhere = [one for one in self.rivals if not self._is_within(one)]
+        is_faint = any(isinstance(one.hypothesis, GrossError) for one in (self.best, *self.rivals))
+        return len(self.rivals) >= _VAGUE_RIVALS or (is_faint and bool(elsewhere))
+
+    @property
+    def is_settled(self) -> bool:
+        """It can be undone: it has no rival, or only that some of its own readings are bad, which undoing it mends."""
+        is_measured = self.best.hypothesis.has_size or self.speaks_for_itself
+        return all(
+            is_measured and isinstance(one.hypothesis, GrossError) and self._is_within(one) for one in self.rivals
+        )
+
+    def _is_within(self, rival: Explanation) -> bool:
+        own = rival.hypothesis.measurements
+        return bool(len(own) and np.isin(own, self.best.hypothesis.measurements).all())
+
+    @property
+    def _may_be_bad_values(self) -> bool:
+        """A transformer's size that only two or three readings confirm, and weakly, can be chance."""
+        if not isinstance(found := self.best.hypothesis, RatioError | PhaseError):
+            return False
+        residuals = self.base.residuals
+        evidence = (found.direction(self.base) * self.best.size) ** 2 * residuals.point.weight * residuals.redundancy
+        return bool((np.count_nonzero(evidence > TIE_MARGIN) - 1) * size_price(self.best.gain) < TIE_MARGIN)
+
+    def diagnosis(self, may_be_unexplained: bool) -> Diagnosis:
+        named = []
+        for one in (self.best, *self.rivals):
+            found = one.hypothesis
+            about = (found.device, found.reported(one.size, one.trial), found.size_unit, one.gain**0.5)
+            measurements = np.sort(found.measurements)
+            named += [Diagnosis(found.cause, name, *about, measurements) for name in (found.element, *found.twins)]
+        if self._may_be_bad_values:
+            named.append(replace(named[0], cause="gross_error", size=np.nan, unit=""))
+        return replace(named[0], rivals=(*named[1:], *[UNEXPLAINED] * may_be_unexplained))
