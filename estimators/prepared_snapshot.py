@@ -8,7 +8,7 @@ import numpy as np
 from estimators.arrays import Bools, Complexes, Floats
 from estimators.errors import NotConverged, some
 from estimators.measurements import Measurements
-from estimators.methods.ammeters import best_minimum
+from estimators.methods import ammeters
 from estimators.methods.method import Method, Solution
 from estimators.model import rows as code
 from estimators.model.coverage import Coverage
@@ -65,12 +65,12 @@ class PreparedSnapshot:
     def solve(self, removed: Collection[int], start: Complexes | None) -> Solution:
         readings, coverage = self.readings(removed)
         try:
-            solution = self.method.solve(readings, coverage, start)
+            solution = ammeters.solve(self.method, readings, coverage, start)
         except NotConverged:
             if start is None:
                 raise
-            solution = self.method.solve(readings, coverage, None)  # a poor start must not cost the estimate
-        return best_minimum(self.method, self.method.refined(solution, self.false_alarm_rate))
+            solution = ammeters.solve(self.method, readings, coverage, None)  # a poor start must not cost the estimate
+        return self.method.refined(solution, self.false_alarm_rate)
 
     def at_flat_start(self, removed: Collection[int]) -> Solution:
         readings, coverage = self.readings(removed)

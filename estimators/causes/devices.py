@@ -77,6 +77,10 @@ class Devices:
         end_side = np.append(self._network.end_places.side.to_numpy(), "")[self._at.end]
         return _numbers(self._whole_bus, self._element_type, self._element, end_side, self.is_voltage, self.device)
 
+    def first(self, positions: Ints) -> int:
+        """The one that lends its name to a sum of meters."""
+        return int(positions[self.point[positions].argmin()])
+
     def device_name(self, position: int) -> str:
         guess = f"{'pmu' if self.is_pmu[position] else 'rtu'}/{self._network.whole_bus[self.bus[position]]}"
         return str(self._given["device"][position] or guess)

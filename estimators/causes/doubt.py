@@ -42,11 +42,13 @@ def add_rival(findings: Findings, best: Trial, rival: Trial) -> None:
 
 def add_unexplained(findings: Findings, snapshot: PreparedSnapshot, trials: list[Trial], buses: Ints) -> None:
     """Nothing tells whether the removed readings or the model are wrong. So any of the estimates on the way may be the
-    nearest, and each of these buses may be as far off as the worst."""
+    nearest, and each of these buses may be further off than the worst."""
     voltage = snapshot.problem.binding.network.at_buses(findings.solution.state, 0j)
     for trial in trials:
         apart = _apart(voltage, trial.voltage)
         apart[buses] = complex(apart[buses].real.max(), apart[buses].imag.max())
+        along, across = (trial.network.at_buses(np.sqrt(one), 0.0)[buses] for one in trial.residuals.state_variance())
+        apart[buses] += _MATTERS_SIGMAS * (along + 1j * across)
         _widen(findings, apart)
     findings.in_doubt = True
 

@@ -204,7 +204,7 @@ def transformers(trial: Trial, clues: Clues) -> Iterator[tuple[str, tuple[str, s
     devices, present = Devices.of(trial.binding), in_use(trial)
     for column, number in (("vt", devices.vt), ("ct", devices.ct)):
         for fed in groups(number, clues.measurements, present):
-            first = fed[devices.point[fed].argmin()]
+            first = devices.first(fed)
             yield column, (devices.transformer_name(first, column), devices.device_name(first), fed, devices.bus[fed])
 
 

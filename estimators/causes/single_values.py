@@ -80,7 +80,7 @@ def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
         gain, unit = float(residuals.statistic[strained]), rows.unit(row)
         if rows.origin[row] == code.METER:
             parts, sigmas = rows.sources([row]), residuals.error[unit] * np.sqrt(readings.weight[unit])
-            first = min(parts.tolist(), key=lambda part: devices.point[part])
+            first = devices.first(parts)
             about = (str(binding.plan.index[first]), devices.device_name(first), parts, devices.bus[parts])
             yield GrossError(*about, gain, float(sigmas[0] if len(unit) == 1 else np.linalg.norm(sigmas)))
 

@@ -3,16 +3,20 @@
 The iteration finds the nearest. This tries the others that the remaining measurements leave possible.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from estimators.arrays import Complexes, Floats, Ints
 from estimators.errors import NotConverged
+from estimators.methods.gauss_newton import iterate
 from estimators.methods.method import Method, Options, Solution
 from estimators.methods.wls import WeightedLeastSquares
 from estimators.model import rows as code
+from estimators.model.coverage import Coverage
 from estimators.model.limits import TIE_MARGIN
+from estimators.model.problem import Point, Problem
 from estimators.model.rows import Readings
 from estimators.sparse.ldl import SingularPivot
 
@@ -22,11 +26,20 @@ _TURNS = np.exp(2j * np.pi * np.arange(1, 8) / 8)  # of a current, for new start
 _MOST_STARTS = 64  # each costs two estimates
 SAME_SHARE = 0.2  # two minima are one if no metered current differs by more than this share of itself
 _BETTER = 1e-3  # in J
+_CRAWLED = 15  # iterations, after which Gauss-Newton may have stopped short of its minimum
+_LONGEST_TURN = 0.7  # radians, of a current in one step
 
 
-def best_minimum(method: Method, solution: Solution) -> Solution:
-    """The solution at the lowest minimum, with the `rivals` that fit about as well."""
-    if solution.prior is not None or not len(ammeters := _unsettled(method, solution.readings)):
+def solve(method: Method, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:
+    """The method's solution at the lowest minimum, with the `rivals` that fit about as well."""
+    if not len(ammeters := _unsettled(method, readings)):
+        return method.solve(readings, coverage, start)
+    try:
+        solution = method.solve(readings, coverage, start)
+    except NotConverged:
+        start = _Newton(method.problem, ammeters).solve(readings, coverage, None).state
+        solution = method.solve(readings, coverage, start)
+    if solution.prior is not None:
         return solution
     try:
         search = _Search(method, solution, ammeters)
@@ -34,12 +47,44 @@ def best_minimum(method: Method, solution: Solution) -> Solution:
         return solution
     first = search.minima[0]
     search.run()
-    best, *others = sorted(search.minima, key=lambda minimum: minimum[0])
-    if best[0] < first[0] - _BETTER:
-        solution = method.solve(solution.readings, solution.coverage, best[1])
-    else:
-        best, others = first, search.minima[1:]
-    return replace(solution, rivals=[state for objective, state in others if objective < best[0] + TIE_MARGIN])
+    best = min(search.minima, key=lambda minimum: minimum[0])
+    best = best if best[0] < first[0] - _BETTER else first
+    if best is not first or solution.iterations > _CRAWLED:
+        with suppress(NotConverged):
+            solution = method.solve(readings, coverage, best[1])
+    rivals = [one[1] for one in search.minima if one is not best and one[0] < best[0] + TIE_MARGIN]
+    return replace(solution, rivals=rivals)
+
+
+class _Newton(WeightedLeastSquares):
+    """Least squares that also heeds the curvature of each ammeter's circle, along which Gauss-Newton only crawls.
+
+    With lambda = W r, that adds -lambda / |I| to the gain, across the current. The residual that the last step expected
+    stands in for r, since every step along the tangent leaves the circle.
+    """
+
+    def __init__(self, problem: Problem, ammeters: Ints) -> None:
+        super().__init__(problem, Options(tolerance_pu=1e-9, max_iterations=100))
+        self._ammeters, self._multiplier = ammeters, np.zeros(len(ammeters))
+
+    def solve(self, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:
+        self._multiplier = np.zeros(len(self._ammeters))
+        self._size = np.where(readings.quantity == code.CURRENT_MAGNITUDE, readings.value, np.inf)[self._ammeters]
+        return iterate(self, readings, coverage, start, self._step)
+
+    def _step(self, point: Point, previous: float) -> tuple[Complexes, float]:
+        rows, across = self._ammeters, point._replace(at=point.at._replace(by_current=1j * point.at.by_current))
+        curvature, step = np.zeros(len(point.weight)), None
+        for least in (-np.inf, 0.0):  # away from a minimum, negative curvature can leave no factor
+            curvature[rows] = np.maximum(-self._multiplier / self._size, least)
+            with suppress(SingularPivot):
+                added = self.problem.gain.fill(point.terminals, across.at, curvature)
+                step = self.problem.factor(point, added)[0].solve(point.gradient())
+                break
+        step = super()._step(point, previous)[0] if step is None else step
+        self._multiplier = (point.weight * (point.at.residual - point.change(step)))[rows]
+        turn = abs(across.change(step)[rows] * (point.weight[rows] > 0) / self._size).max()
+        return step / max(turn / _LONGEST_TURN, 1.0), 0.0
 
 
 def _unsettled(method: Method, readings: Readings) -> Ints:
@@ -57,7 +102,7 @@ def _unsettled(method: Method, readings: Readings) -> Ints:
 class _Search:
     def __init__(self, method: Method, solution: Solution, ammeters: Ints) -> None:
         self._problem, self._readings, self._coverage = method.problem, solution.readings, solution.coverage
-        self._ammeters, self._least_squares = ammeters, WeightedLeastSquares(method.problem, Options())
+        self._ammeters, self._least_squares = ammeters, _Newton(method.problem, ammeters)
         self._size = solution.readings.value[ammeters]
         self.minima = [self._solved(solution.readings, solution.state)]
         weight = solution.readings.weight.copy()

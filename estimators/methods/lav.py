@@ -20,6 +20,7 @@ from estimators.model.rows import Readings
 _FIRST_RADIUS_PU = 0.1
 _STEP_UNIT_PU = 1e-4  # of the program's variables, so that HiGHS's absolute tolerances lie far below a sigma
 _NEGLIGIBLE_SIGMAS = 1e-3  # a step that promises less, summed over all rows, is not worth taking
+_TIE_BREAK, _IRRATIONAL = 1e-4, np.sqrt(2)  # rows cost this unevenly, so that rounding never picks between equal states
 _POOR, _GOOD = 0.25, 0.75  # shares of the promised gain at which the trust region shrinks and grows
 
 
@@ -79,7 +80,7 @@ def _best_step(point: Point, rows: Ints, radius: float, iteration: int) -> Compl
     reach = np.full(states, radius / _STEP_UNIT_PU)
     reach[point.coverage.unobservable] = 0.0
     found = linprog(
-        np.append(np.zeros(2 * states), np.ones(2 * len(rows))),
+        np.append(np.zeros(2 * states), np.tile(1 + _TIE_BREAK * (np.arange(len(rows)) * _IRRATIONAL % 1), 2)),
         A_eq=sparse.hstack([gradients.real, gradients.imag, slack, -slack]),
         b_eq=np.append(root * point.at.residual[rows], np.zeros(len(held))),
         bounds=np.vstack([np.outer(np.tile(reach, 2), [-1, 1]), np.tile([0, np.inf], (2 * len(rows), 1))]),

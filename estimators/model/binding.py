@@ -233,17 +233,18 @@ def _tap_rows(network: Network, taps: TapChoice) -> list[pd.DataFrame]:
 def _pair_magnitudes_with_angles(draft: pd.DataFrame, plan: Plan, channels: Channels) -> None:
     """An angle and a magnitude at one terminal make a phasor, which is linear in the state.
 
-    Those of one device go together, and otherwise the most accurate, as they come from one PMU.
+    Those of one device and bus go together, and otherwise the most accurate, as they come from one PMU.
     """
     quantity, terminal, group, form = (
         draft[name].to_numpy().copy() for name in ("quantity", "terminal", "group", "form")
     )
     if not len(angles := np.flatnonzero(quantity >= code.VOLTAGE_ANGLE)):
         return
-    leader, device = draft.leader.to_numpy(), plan.instrument("device")
+    leader, device = draft.leader.to_numpy(), list(zip(plan.instrument("device"), channels.bus, strict=True))
     metered = np.flatnonzero((quantity >= code.VOLTAGE_MAGNITUDE) & (leader >= 0) & np.isin(terminal, terminal[angles]))
     at_terminal = defaultdict(list)
-    keys = (plan.pairing_rank[leader[metered]], quantity[metered], plan.stated_std_dev[leader[metered]])
+    meter = leader[metered]
+    keys = (plan.stated_value[meter], channels.bus[meter], quantity[metered], plan.stated_std_dev[meter])
     for row in metered[np.lexsort(keys)].tolist():
         at_terminal[terminal[row]].append(row)
     for rows in at_terminal.values():

@@ -91,14 +91,15 @@ class Problem:
         binding = self.binding
         return end_currents(binding.network, binding.taps.choice if binding.taps else None, state)
 
-    def factor(self, point: Point, diagonal: Floats | None = None) -> tuple[Factor, Floats]:
-        """Factor the gain plus any `diagonal` blocks. Also returns the weight that holds each reference's angle.
+    def factor(self, point: Point, added: Floats | None = None) -> tuple[Factor, Floats]:
+        """Factor the gain plus any `added` blocks: one for each state's diagonal, or all of the gain's. Also
+        returns the weight that holds each reference's angle.
 
         Turning an island changes no measurement, so that weight's size changes no step: it suits the gain's scale.
         """
         blocks = self.gain.fill(point.terminals, point.at, point.weight)
-        if diagonal is not None:
-            blocks[self.gain.diagonal] += diagonal
+        if added is not None:
+            blocks[self.gain.diagonal if len(added) < len(blocks) else slice(None)] += added
         holding = _hold(blocks, self.gain.diagonal, point.state, point.held, point.coverage.unobservable)
         return Factor.overwriting(self.gain.pattern, blocks), holding
 

@@ -23,8 +23,8 @@ def add_up(network: Network, plan: Plan, channels: Channels) -> None:
     shared = (channels.kind == AT_INJECTION) & (channels.leader >= 0) & ((at.attachment >= 0) | fused | hidden)
     if not len(meters := np.flatnonzero(shared)):
         return
-    # Injections first, so that their sum is the node's. Then the most accurate, and then by place: never by row.
-    order = (at.bus, at.attachment, at.coupler, plan.stated_std_dev, at.coupler >= 0)
+    # Injections first, so that their sum is the node's. Then by accuracy, place and value: never by row.
+    order = (plan.stated_value, at.bus, at.attachment, at.coupler, plan.stated_std_dev, at.coupler >= 0)
     groups = defaultdict(list)
     for meter in meters[np.lexsort([key[meters] for key in order])].tolist():
         groups[node[meter], plan.measurement_type[meter]].append(meter)

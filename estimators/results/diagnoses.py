@@ -57,9 +57,10 @@ def all_diagnoses(snapshot: PreparedSnapshot, findings: Findings, residuals: Res
             )
         else:
             size = misfit[row] if len(rows.unit(row)) == 1 else np.linalg.norm(misfit[rows.unit(row)])
-            device = Devices.of(binding).device_name(parts[0])
+            first = Devices.of(binding).first(parts) if len(parts) > 1 else parts[0]
+            device = Devices.of(binding).device_name(first)
             found.append(
-                Diagnosis("gross_error", str(binding.plan.index[parts[0]]), device, float(size), "sigmas", score, parts)
+                Diagnosis("gross_error", str(binding.plan.index[first]), device, float(size), "sigmas", score, parts)
             )
     return found
 

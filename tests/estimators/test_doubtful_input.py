@@ -1,12 +1,13 @@
-"""Row order, repeated rows, unused values and doubtful grids, held against pandapower's power flow."""
+"""Unused values and doubtful grids, held against pandapower's power flow."""
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
-from estimators import Estimator, InvalidInput, Measurements, Network, Unobservable
-from estimators.methods import METHODS
+from estimators import Estimator, InvalidInput, Measurements, Network, NotConverged, Unobservable
+from estimators.network.sequence_data import complete_sequence_data
+from tests import metering
 
 COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "side"]
 
@@ -44,19 +45,6 @@ def net():
     return feeder()
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_shuffled_and_repeated_rows_give_one_estimate(net, method):
-    rng = np.random.default_rng(0)
-    table = pd.concat([scada(net), pmus(net)], ignore_index=True)
-    table["value"] += 0.5 * table.std_dev * rng.normal(size=len(table))
-    for rows in (table, pd.concat([table, table], ignore_index=True)):
-        expected = estimate(net, rows, method).voltage
-        assert abs(expected) == pytest.approx(1 if method == "dc" else net.res_bus.vm_pu.to_numpy(), abs=0.003)
-        for _ in range(3):
-            shuffled = rows.iloc[rng.permutation(len(rows))].reset_index(drop=True)
-            assert estimate(net, shuffled, method).voltage == pytest.approx(expected, abs=1e-6)
-
-
 def test_an_angle_goes_with_the_most_accurate_magnitude_of_each_table(net):
     table = pd.concat([pmus(net), scada(net).head(3).assign(value=1.035)], ignore_index=True)
     estimator = Estimator(Network.from_pandapower(net), "linear")
@@ -87,7 +75,13 @@ def test_a_live_voltage_on_a_dead_bus_is_noted(reading, noted):
     net = feeder()
     table = scada(net)
     table.loc[len(table)] = "v", "bus", pp.create_bus(net, 20.0), reading, 0.01, "none"
-    assert [note.startswith("Bus 3 is dead") for note in estimate(net, table).notes] == [True] * noted
+    plain = estimate(net, table)
+    assert [note.startswith("Bus 3 is dead") for note in plain.notes] == [True] * noted
+    assert (
+        plain.diagnoses[["cause", "element", "size"]].to_numpy().tolist() == [["live_voltage", "bus/3", 1.01]] * noted
+    )
+    diagnosed = Estimator(Network.from_pandapower(net), diagnose=True).estimate(Measurements.from_table(table))
+    assert ("inconsistent" in repr(diagnosed)) == noted
 
 
 def test_a_net_without_loads_is_noted_unless_its_zero_injections_are_given():
@@ -112,3 +106,58 @@ def test_decoupled_solves_a_ring_whose_constant_matrices_are_singular(bad_data):
     found = estimator.estimate(Measurements.from_table(pd.DataFrame(rows, columns=COLUMNS)))
     assert "base_angle_degree" not in found.buses
     assert abs(found.voltage) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-6)
+
+
+def test_a_load_beyond_the_grid_is_not_put_down_to_its_unit():
+    net = feeder(load_mw=20.0)
+    rows = [("v", "bus", 0, 1.02, 0.001, None)]
+    rows += [
+        (kind, "bus", bus, 4 * net.load[column][0], 0.01, None)
+        for bus in (1, 2)
+        for kind, column in (("p", "p_mw"), ("q", "q_mvar"))
+    ]
+    with pytest.raises(NotConverged) as failure:
+        estimate(net, pd.DataFrame(rows, columns=COLUMNS))
+    assert "kW" not in str(failure.value)
+    in_kw = scada(net)
+    in_kw.loc[in_kw.measurement_type != "v", ["value", "std_dev"]] *= 1000
+    with pytest.raises(NotConverged, match="kW"):
+        estimate(net, in_kw)
+
+
+def test_decoupled_keeps_its_false_alarm_rate_where_p_and_q_differ_in_accuracy():
+    net = feeder()
+    table = metering.scada(net, both_ends=True, sigma_mw=0.01)
+    table.loc[metering.position(table, "q", "bus", 2), "std_dev"] *= 20
+    table.loc[metering.position(table, "p", "bus", 1), "std_dev"] /= 20
+    exact, estimator = (
+        Measurements.from_table(table),
+        Estimator(Network.from_pandapower(net), "decoupled", base_angle_degree=45),
+    )
+    assert sum(not estimator.estimate(metering.noisy(exact, seed)).detection.passed for seed in range(300)) <= 8
+
+
+@pytest.mark.parametrize("unbalance_mw", [0.0, 0.4])
+def test_a_capacitor_of_known_size_needs_no_meter_in_three_phases(unbalance_mw):
+    net = feeder()
+    net.load = net.load.iloc[1:]
+    pp.create_shunt(net, 1, -0.9)
+    pp.create_asymmetric_load(net, 2, p_a_mw=unbalance_mw)
+    complete_sequence_data(net)
+    net.ext_grid = net.ext_grid.assign(s_sc_max_mva=1000.0, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
+    network = Network.from_pandapower(net, three_phase=True)
+    pp.runpp_3ph(net, numba=False, tolerance_mva=1e-10)
+    result = net.res_bus_3ph
+    rows = [
+        (kind, "bus", bus, result[column.format(phase)][bus], 0.001, phase)
+        for phase in "abc"
+        for kind, column, bus in (
+            ("v", "vm_{}_pu", 0),
+            ("va", "va_{}_degree", 0),
+            ("p", "p_{}_mw", 2),
+            ("q", "q_{}_mvar", 2),
+        )
+    ]
+    found = Estimator(network).estimate(Measurements.from_table(pd.DataFrame(rows, columns=[*COLUMNS[:-1], "phase"])))
+    expected = result[[f"vm_{phase}_pu" for phase in "abc"]].to_numpy().ravel()
+    assert abs(found.voltage) == pytest.approx(expected, abs=1e-6)

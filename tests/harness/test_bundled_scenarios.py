@@ -38,6 +38,8 @@ WEAKENED = [
     ),
     ("stale-tap", {"expect.1.estimator": "believing"}, "voltage_error", f"{TOO_LARGE} at bus/\\d+, [12]\\d\\."),
     ("stale-tap", {"estimators.with-taps.tap_std_dev": 1e-6}, "tap_error", "estimated at -2.00 and really at 1"),
+    ("busbar-split", {"expect.1.estimator": "plain"}, "voltage_error", f"{TOO_LARGE} at bus/\\d+, 1\\d\\."),
+    ("wrong-tap", {"expect.1.estimator": "plain"}, "voltage_error", f"{TOO_LARGE} at bus/\\d+, 1\\d\\."),
     ("fusion-partial-cover", {"estimators.fused.use": "rtus"}, "voltage_error", TOO_LARGE),
     ("lost-rtu-group", {"estimators.restoring.on_unobservable": "islands"}, "unobservable", "28, 29; limit 0"),
     ("lost-rtu-group", {"events.0.for_s": None}, "pseudo_measured", "28, 29; limit 0"),

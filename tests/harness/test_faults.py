@@ -134,3 +134,65 @@ def test_overlapping_tap_changes_add_up_and_keep_to_the_range():
 def test_one_outage_may_start_as_another_ends():
     events = [{"kind": "trip", "at_s": at, "for_s": 3, "element": "line/3"} for at in (5, 2)]
     assert harness.run(small(events=events)).estimates.rejected.tolist() == [0] * 2 + [4] * 6 + [0] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "event",
+    [
+        {"kind": "wrong_tap", "element": "trafo/1", "steps": 2},
+        {"kind": "tap_change", "element": "trafo/2", "steps": -1, "stale": True},
+        {"kind": "phase_error", "transformer": "rtu/bus/1/vt", "degrees": 10},
+        {"kind": "phase_swap", "transformer": "pmu/line/2/from/ct", "order": "bca"},
+        {"kind": "phase_swap", "transformer": "pmu/bus/3/vt"},
+        {"kind": "phase_swap", "transformer": "rtu/bus/3/vt", "order": "cab"},
+        {"kind": "phase_swap", "transformer": "rtu/line/2/from/ct"},
+        {"kind": "pq_swap", "measurement": "rtu/line/2/from"},
+        {"kind": "point_swap", "between": ["rtu/line/2/from", "rtu/line/4/from"]},
+        {"kind": "point_swap", "between": ["rtu/line/0/from/p", "rtu/line/1/from/p"]},
+    ],
+    ids=lambda event: event["kind"],
+)
+def test_a_tap_or_a_wiring_fault_is_named_and_undone(event):
+    result = diagnose(event, **{"size_within_percent": 15} if "steps" in event or "degrees" in event else {})
+    assert result.passed, result
+    settled = result.estimates[~result.estimates.spans_change]
+    assert settled.consistent.all()
+    assert settled.error_pu.max() < 0.004
+    assert not result.estimates.false_alarm.any()
+
+
+def test_a_frozen_value_is_called_stuck():
+    step = {"kind": "load_step", "at_s": 5.5, "scale": 1.3}
+    result = diagnose({"kind": "stuck", "measurement": "rtu/line/2/from/p"}, step, within_s=5)
+    assert result.passed, result
+    assert result.diagnoses[["cause", "element"]].iloc[-1].tolist() == ["stuck", "rtu/line/2/from/p"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["bca", "acb"])
+@pytest.mark.parametrize(
+    "transformer", ["pmu/bus/1/*/vt", "pmu/line/1/from/*/ct", "rtu/bus/1/*/vt", "rtu/line/1/from/*/ct"]
+)
+def test_phases_in_the_wrong_order_are_named_in_a_three_phase_grid(transformer, order):
+    events = [{"kind": "phase_swap", "name": "x", "at_s": 0.5, "transformer": transformer, "order": order}]
+    expect = [{"kind": "diagnoses", "event": "x", "within_s": 2}, {"kind": "voltage_error", "below_pu": 0.005}]
+    devices = {"pmus": [{"buses": "all", "rate_hz": 5}], "three_phase": True, "duration_s": 2.5}
+    result = harness.run(small(grid=grids.ring(), events=events, expect=expect, **DIAGNOSING | devices))
+    assert result.passed, result
+
+
+@pytest.mark.parametrize(
+    ("event", "problem"),
+    [
+        ({"kind": "pq_swap", "measurement": "rtu/bus/3/v"}, "has no P and Q"),
+        ({"kind": "pq_swap", "measurement": "rtu/line/99/from"}, "there is no measurement"),
+        ({"kind": "point_swap", "between": ["rtu/line/2/from", "rtu/line/2/from/p"]}, "they are the same"),
+        ({"kind": "point_swap", "between": ["rtu/line/2/from/p", "rtu/line/3/from/q"]}, "and read p and q"),
+        ({"kind": "phase_swap", "transformer": ["rtu/bus/0/?t", "rtu/line/[01]/from/ct"]}, "differ in order"),
+        ({"kind": "wrong_tap", "element": "trafo/3", "steps": 1}, "has no tap changer"),
+    ],
+)
+def test_a_fault_that_cannot_be_is_refused(event, problem):
+    with pytest.raises(harness.ScenarioError, match=problem):
+        assemble(small(events=[event | {"at_s": 1}]))
