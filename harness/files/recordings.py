@@ -17,11 +17,13 @@ from harness.files.frame_rows import oldest_first, without_units
 from harness.files.frame_times import frame_seconds, time_columns
 from harness.files.phase_sets import joined_phases
 from harness.files.phasor_columns import Parts, find_phasors, part_of
+from harness.files.shared_stamps import require_own_times, split_by_device, with_fractions
 from harness.files.tables import Table, key, read_table
 from harness.files.times import require_order
 from harness.spec import limits
 
 _TAGS = ("tag", "tag_name", "tagname", "point", "point_tag", "point_name", "signal", "signal_name", "name", "id")
+_SAME_RATE = 0.02  # rounded stamps move a period by less, and the standard rates differ by more
 _MAY_BE_STATUS = "{} may be a status, but marks no frame; apply it with --status"
 _FREQUENCY = re.compile(r"(?:d?freq|frequency|rocof|df/?dt)(?:_hz(?:/s)?)?")  # each device can have a column so called
 
@@ -43,6 +45,16 @@ class PhasorRecording:
     signals: dict[str, Complexes]  # evenly spaced, with NaN in gaps; three phases as their positive sequence
 
 
+@dataclass(frozen=True, eq=False)
+class _Course:
+    """One device's part of a recording."""
+
+    start_s: float
+    period_s: float
+    frames: int
+    signals: dict[str, Complexes]
+
+
 def read_recording(path: Path, encoding: str | None = None, columns: Columns | None = None) -> PhasorRecording:
     columns = columns or Columns()
     table, units = without_units(_read_table(path, encoding, columns))
@@ -55,12 +67,37 @@ def read_recording(path: Path, encoding: str | None = None, columns: Columns | N
     notes: list[str] = []
     phasors = _phasor_columns(table, times, columns, notes)
     measured = {header for parts in phasors.values() for header in parts.values()}
+    device_column, devices = split_by_device(table, seconds, {*times, *measured})
+    columns = replace(columns, status=None) if tags else columns
+    courses = {}
+    for device, rows in devices.items():
+        found: list[str] = []
+        courses[device] = _course(rows, times[0], seconds[rows.frame.index], phasors, units, columns, found)
+        notes += [f"{device}: {note}" if device else note for note in found]
+    period, signals = _side_by_side(path, courses, "{name}_{device}" if device_column == "phase" else "{device}_{name}")
+    signals = joined_phases(signals, notes) if device_column == "phase" else signals
+    if notes:
+        warnings.warn(f"{path}: {'; '.join(notes)}", FileWarning, stacklevel=2)
+    return PhasorRecording(1 / period, signals)
+
+
+def _course(
+    table: Table,
+    time: str,
+    seconds: pd.Series,
+    phasors: dict[str, Parts],
+    units: dict[str, str],
+    columns: Columns,
+    notes: list[str],
+) -> _Course:
+    path, measured = table.path, {header for parts in phasors.values() for header in parts.values()}
     compared = [one for one in table.frame if one in measured or status_columns.is_status(one)]
-    table, seconds = oldest_first(table, seconds, compared, notes)
+    table, seconds = oldest_first(*with_fractions(table, time, seconds, notes), compared, notes)
     if len(table.frame) < 2:
         raise InvalidInput(f"{path}: a recording needs more than {len(table.frame)} row(s)")
-    require_order(table, times[0], seconds)
-    invalid = _invalid_frames(table, phasors, None if tags else columns.status, notes)
+    require_own_times(table, time, seconds)
+    require_order(table, time, seconds)
+    invalid = _invalid_frames(table, phasors, columns.status, notes)
     slot, period = _slots(table, seconds)
     if (slot[-1] + 1) * len(phasors) > limits.TABLE_CELLS:
         raise InvalidInput(f"{path}: with its gaps it has more than the limit of {limits.TABLE_CELLS:,} cells")
@@ -78,10 +115,27 @@ def read_recording(path: Path, encoding: str | None = None, columns: Columns | N
             series[filler], zeros[name] = np.nan, filler.sum()
     if zeros:
         notes.append(f"frames of exactly zero are gaps: {some(f'{count} of {name}' for name, count in zeros.items())}")
-    signals = joined_phases(signals, notes)
-    if notes:
-        warnings.warn(f"{path}: {'; '.join(notes)}", FileWarning, stacklevel=2)
-    return PhasorRecording(1 / period, signals)
+    return _Course(float(seconds.iloc[0]), period, int(slot[-1]) + 1, joined_phases(signals, notes))
+
+
+def _side_by_side(path: Path, courses: dict[str, _Course], naming: str) -> tuple[float, dict[str, Complexes]]:
+    """The period, and all devices' signals from the first frame of any to the last."""
+    longest = max(courses, key=lambda device: courses[device].frames)
+    period, start_s = courses[longest].period_s, min(course.start_s for course in courses.values())
+    first = {device: round((course.start_s - start_s) / period) for device, course in courses.items()}
+    frames = max(first[device] + course.frames for device, course in courses.items())
+    if frames * sum(len(course.signals) for course in courses.values()) > limits.TABLE_CELLS:
+        raise InvalidInput(f"{path}: with its gaps it has more than the limit of {limits.TABLE_CELLS:,} cells")
+    signals = {}
+    for device, course in courses.items():
+        if abs(course.period_s / period - 1) > _SAME_RATE:
+            rates = f"{device} has {1 / course.period_s:.3g} frames a second and {longest} has {1 / period:.3g}"
+            raise InvalidInput(f"{path}: {rates}; export each rate to a file of its own")
+        margins = (first[device], frames - first[device] - course.frames)
+        for name, series in course.signals.items():
+            label = naming.format(name=name, device=device) if device else name
+            signals[label] = np.pad(series, margins, constant_values=np.nan)
+    return period, signals
 
 
 def _time_columns(headers: list[str], columns: Columns) -> list[str]:

@@ -30,6 +30,11 @@ _OPC_GOOD = 0xC0
 # The names of OPC UA's status codes, and of openHistorian's flags, of which a cell can list several.
 _GOOD_NAME = re.compile(r"good[a-z_ ]*|calculatedvalue|(up|down)sampled|(alarm|warning)(high|low)")
 _BAD_NAME = re.compile(r"(bad|uncertain|suspect)[a-z_ ]*|[a-z]+error|discardedvalue|receivedasbad|flatlinealarm")
+_SUBJECT = r"(?:data|value|frame|measurement|pmu|quality|status|is)*"
+_PHRASE = re.compile(
+    rf"{_SUBJECT}(?P<denied>not|non|no)?{_SUBJECT}"
+    rf"(?:good|ok|valid|(?P<bad>bad|invalid|errors?|missing|lost|questionable|suspect|fail(?:ed|ure)?|nok)){_SUBJECT}"
+)
 _ERROR_CODES = dict.fromkeys(("2", "3", "01", "10", "11"), True) | {"00": False}  # the STAT word's two highest bits
 _MARKS_ERRORS = re.compile(r"error|invalid|questionable|(^|_)bad($|_)")  # a header under which "true" is bad
 _LIKE_STATUS = re.compile(rf"(^|_)(stat(us)?|flags?)\d*($|_)|quality|valid|sync|lock|{_MARKS_ERRORS.pattern}")
@@ -105,9 +110,19 @@ def invalid_frames(header: str, cells: pd.Series) -> pd.Series | None:
 
 
 def _is_bad_by_name(value: str) -> bool | None:
-    names = [name.strip() for name in re.split("[,|]", value)]
-    others = [name for name in names if name not in _GOOD and not _GOOD_NAME.fullmatch(name)]
-    return bool(others) if all(name in BAD_WORDS or _BAD_NAME.fullmatch(name) for name in others) else None
+    verdicts = {_is_bad_phrase(name.strip()) for name in re.split("[,|]", value)}
+    return None if None in verdicts else True in verdicts
+
+
+def _is_bad_phrase(phrase: str) -> bool | None:
+    """Such as "Bad", "Data Invalid", "NOT_VALID" or "No errors"."""
+    if phrase in _GOOD or _GOOD_NAME.fullmatch(phrase):
+        return False
+    if phrase in BAD_WORDS:
+        return True
+    if found := _PHRASE.fullmatch(re.sub(r"[\W_]", "", phrase)):
+        return bool(found["bad"]) != bool(found["denied"])
+    return True if _BAD_NAME.fullmatch(phrase) else None
 
 
 def _verdicts(kind: str, values: set[str]) -> dict[str, bool] | None:

@@ -412,3 +412,54 @@ def test_degrees_without_noise_that_start_at_zero_are_read_with_a_warning(write)
     with pytest.warns(UserWarning, match="could be unwrapped radians"):
         recording = read_recording(write("Time,V_mag,V_ang", STAMPS, np.ones(100), np.arange(100)))
     assert_holds(recording, v=np.exp(1j * np.radians(np.arange(100))))
+
+
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [("OK", "Data Invalid"), ("Valid", "Not Valid"), ("Data Valid", "INVALID_DATA"), ("No errors", "NotOK")],
+)
+def test_a_status_may_be_a_phrase(write, good, bad):
+    with pytest.warns(UserWarning, match="status marks 2 of 100 frames"):
+        recording = read_recording(write("Time,V_mag,V_ang_deg,Status", STAMPS, *POLAR, np.where(BAD, bad, good)))
+    assert_holds(recording, v=with_gaps(BAD))
+
+
+def by_device(write, header, devices, stamps=STAMPS, rows=slice(None)):
+    """A row for each time and each of `devices`, which gives a factor on the series by name."""
+    phasors, names = np.outer(SERIES, list(devices.values())).ravel(), np.tile(list(devices), len(SERIES))
+    columns = (np.repeat(stamps, len(devices)), abs(phasors), np.angle(phasors, deg=True), names)
+    return write(f"Time,V_mag,V_ang_deg,{header}", *columns, rows=rows)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("header", "first", "second"), [("PMU", "a", "b"), ("ID Code", 7, 9), ("Where", "x", "y")])
+def test_a_row_for_each_pmu_and_time(write, header, first, second):
+    path = by_device(write, header, {first: 1, second: 0.5j}, rows=~np.isin(np.arange(200), [1, 3, 50]))
+    late, lost = FRAMES < 9, np.arange(100) == 25
+    assert_holds(read_recording(path), **{f"{first}_v": with_gaps(lost), f"{second}_v": 0.5j * with_gaps(late)})
+
+
+def test_a_row_for_each_phase_and_time(write):
+    phases = dict(zip("ABC", np.exp(-2j * np.pi / 3 * np.arange(3)), strict=True))
+    assert_holds(read_recording(by_device(write, "Phase", phases)), **{"v+": SERIES})
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_stamps_in_whole_seconds(write, order):
+    path = write("Time,V_mag,V_ang_deg", STAMPS.floor("s"), *POLAR, rows=slice(None, None, order))
+    with pytest.warns(UserWarning, match="the 30 rows of each are taken as evenly spaced"):
+        assert_holds(read_recording(path), v=SERIES)
+
+
+def test_a_whole_second_that_lacks_a_row_is_a_gap(write):
+    path = by_device(write, "PMU", {"a": 1, "b": 2}, STAMPS.floor("s"), rows=np.arange(200) != 61)
+    with pytest.warns(UserWarning, match=r"b: 1 second\(s\) with fewer rows are gaps"):
+        assert_holds(read_recording(path), a_v=SERIES, b_v=2 * with_gaps(FRAMES // 30 == 1))
+
+
+def test_rows_that_share_a_time_for_no_known_reason(write):
+    with pytest.raises(InvalidInput, match=r"pmu.csv:3: .* line 2 has this one too. If the rows are of several PMUs"):
+        read_recording(by_device(write, "Count", {1: 1, 2: 2}))
+    slower = ~((np.arange(200) % 4) == 3)
+    with pytest.raises(InvalidInput, match="b has 15 frames a second and a has 30"):
+        read_recording(by_device(write, "PMU", {"a": 1, "b": 2}, rows=slower))
