@@ -44,6 +44,7 @@ class _Document:
     wired: set[str] = field(default_factory=set)  # the equipment that has a terminal
     places: set[str] = field(default_factory=set)  # the nodes and base voltages that it refers to
     described: set[str] = field(default_factory=set)  # the objects that it adds to
+    placed: set[str] = field(default_factory=set)  # the terminals that it gives a node
 
     @property
     def profile(self) -> str | None:
@@ -141,11 +142,18 @@ def _scan(data: bytes, name: str, path: Path) -> _Document:
     """Refuses entities and deep nesting before the library's own parser meets them."""
     document, parser, tags = _Document(name), expat.ParserCreate(namespace_separator=" "), list[str]()
 
+    subject = ""  # the object that is being described
+
     def refuse(why: str) -> None:
         raise InvalidInput(f"{path / name}:{parser.CurrentLineNumber}: {why}")
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal subject
         tags.append(tag := tag.rpartition(" ")[2])
+        if len(tags) == 2:
+            subject = _bare(attributes.get(f"{_RDF}ID") or attributes.get(f"{_RDF}about", ""))
+        elif tag in ("Terminal.ConnectivityNode", "Terminal.TopologicalNode"):
+            document.placed.add(subject)
         if len(tags) > limits.NESTING:
             refuse(f"it is nested more than {limits.NESTING} deep")
         if len(tags) == 2 and tag == "DifferenceModel":
@@ -198,12 +206,24 @@ def _require_one_whole_model(documents: list[_Document], path: Path) -> None:
     for document in documents:
         if document.profile == "EQ" and document.wired and not described & document.classes.keys():
             raise InvalidInput(f"{path}: no SSH file gives the state of the equipment in {document.name}")
+    _require_topology(documents, path)
     known = set().union(*(document.classes for document in documents))
     for document in documents:
         if unknown := document.places - known:
             raise InvalidInput(
                 f"{path}: {document.name} refers to {len(unknown)} nodes or base voltages that no file "
                 f"defines, such as {min(unknown)[:80]}. Add the boundary set (EQ_BD, TP_BD) that it was made with"
+            )
+
+
+def _require_topology(documents: list[_Document], path: Path) -> None:
+    """A bus-branch model says in its TP file alone where its equipment is connected."""
+    in_topology = set().union(*(document.placed for document in documents if document.profile == "TP"))
+    for document in (one for one in documents if one.profile == "EQ"):
+        terminals = {name for name, kind in document.classes.items() if kind == "Terminal"}
+        if len(loose := terminals - document.placed) > len(terminals) / 2 and not loose & in_topology:
+            raise InvalidInput(
+                f"{path}: {document.name} is a bus-branch model, whose buses are in the profile TP. Add its TP file"
             )
 
 
