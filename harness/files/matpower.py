@@ -15,6 +15,7 @@ from scipy.io import loadmat
 from estimators import InvalidInput
 from estimators.errors import some
 from estimators.text import FileWarning, read_bytes, read_text
+from harness.files.charging import add_charging
 from harness.files.matlab import evaluate_case
 from harness.files.stored_state import store_voltage
 from harness.files.wiring import JUMPER_PU, unsupplied_note
@@ -191,7 +192,10 @@ def _add_branches(net: Any, branch: np.ndarray) -> list[str]:
             index=rows,
             in_service=on[rows],
         )
-    if len(rows := np.flatnonzero((jumper | ~plain) & (b != 0) & on)):  # only a pandapower line has charging
+    for state in (on, ~on):  # in this order, a branch that is out of service shifts no other's shunts
+        rows = np.flatnonzero((jumper | ~plain) & (b != 0) & state)
+        tables = np.where(jumper[rows], "switch", "trafo")
+        sides = np.where(jumper[rows], [["from"], ["to"]], [["hv"], ["lv"]]).ravel()
         charging = np.concatenate([b[rows] / ratio[rows] ** 2, b[rows]]) / 2
-        pp.create_shunts(net, np.concatenate([first[rows], second[rows]]), q_mvar=-base * charging)
+        add_charging(net, np.tile(tables, 2), np.tile(rows, 2), sides, base * charging)
     return [f"branch {some(net.switch.index)} has almost no impedance, and became a switch"] * bool(jumper.any())

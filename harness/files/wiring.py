@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 
 from estimators.arrays import Ints
 from estimators.errors import some
+from estimators.network.model import Label
 
 # A branch of less impedance is a switch: it drops no voltage that counts, and no power flow converges with it.
 JUMPER_PU = 1e-8
@@ -40,6 +41,16 @@ def islands(net: Any) -> pd.Series:
         pairs.append(net[table].loc[closed, list(ends)].to_numpy(np.int64))
     first, second = (net.bus.index.get_indexer(buses) for buses in np.concatenate(pairs).T)
     return pd.Series(joined(len(net.bus), first, second), net.bus.index)
+
+
+def open_ends(net: Any, table: str, element: Label) -> list[Label]:
+    """The open switches at a branch's ends. An import's can stand between two buses, and then have its name."""
+    if table not in _ENDS or "et" not in net.switch:
+        return []
+    opened, row = net.switch[~net.switch.closed.astype(bool)], net[table].loc[element]
+    its_own = (opened.et == table[0]) & (opened.element == element)
+    named = (opened.et == "b") & (opened.name == row["name"]) & opened.element.isin(row[list(_ENDS[table])])
+    return opened.index[its_own | named].tolist()
 
 
 def unsupplied_note(net: Any) -> list[str]:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from estimators.arrays import Complexes, Floats
 from estimators.errors import some
+from harness.files.charging import add_charging
 from harness.files.controllers import add_controller
 from harness.files.powsybl.buses import Buses, label
 from harness.files.powsybl.lines import LEAST_IMPEDANCE_PU, Ratings
@@ -52,7 +53,7 @@ class Transformers:
         self._net, self._buses = net, buses
         self._rows: list[dict[str, Any]] = []
         self._tabulated: list[pd.DataFrame] = []
-        self._charging: list[tuple[int, float, str]] = []
+        self._charging: list[tuple[int, str, float]] = []
         self._controlled: list[tuple[int, Any, _Winding, float]] = []
         self._twice_tapped: list[str] = []
         self._shifting: list[str] = []
@@ -75,7 +76,10 @@ class Transformers:
             star = buses.add(f"{label(row)} star", row.rated_u0, buses.at(row, "1")[0])
             for number, side in _SIDES.items():
                 kv, mva, r, x, g, b = (getattr(row, name + number) for name in ("rated_u", "rated_s", *"rxgb"))
-                name, ends = f"{label(row)} winding {number}", [buses.at(row, number), (star, True)]
+                # A star point has no breaker, so an open winding is out of service, unless it magnetises the core.
+                terminal = buses.at(row, number)
+                magnetises = bool(g or b) and any(buses.at(row, other)[1] for other in _SIDES)
+                name, ends = f"{label(row)} winding {number}", [terminal, (star, terminal[1] or magnetises)]
                 limit, taps = ratings[row.Index, side], changers.get((row.Index, side), [])
                 self._add(_Winding(name, row.Index, ends, (kv, row.rated_u0), mva, limit, r + 1j * x, g + 1j * b, taps))
 
@@ -101,8 +105,8 @@ class Transformers:
 
     def create_charging(self) -> None:
         """A pandapower transformer cannot be capacitive. These come after the file's own shunts."""
-        for bus, mvar, name in self._charging:
-            pp.create_shunt(self._net, bus, -mvar, name=f"{name} charging")
+        if self._charging:
+            add_charging(self._net, "trafo", *map(list, zip(*self._charging, strict=True)))
 
     def create_controllers(self, library_buses: dict[str, int]) -> None:
         node = fused(self._net)
@@ -136,6 +140,10 @@ class Transformers:
         siemens = complex(winding.siemens.real * factors[2][now], winding.siemens.imag * factors[3][now])
 
         (first, first_closed), (second, second_closed) = winding.ends
+        if siemens.imag > 0 and second_closed and not first_closed:  # its charging needs a bus behind the breaker
+            open_end = self._buses.add(f"{winding.name} open end", self._buses.kv(first), first)
+            self._buses.add_switch(first, open_end, "bus", False, winding.name, winding.source_id)
+            first, first_closed = open_end, True
         sides = ("hv", "lv") if self._buses.kv(first) >= self._buses.kv(second) else ("lv", "hv")
         mva = next(one for one in (winding.rated_mva, winding.limit_mva, base) if 0 < one < _UNRATED_MVA)
         rated = np.isfinite(winding.limit_mva) or 0 < winding.rated_mva < _UNRATED_MVA
@@ -162,9 +170,9 @@ class Transformers:
         if first_closed != second_closed:
             opened = second if first_closed else first
             self._buses.add_switch(opened, index, "trafo", False, winding.name, winding.source_id)
-        if siemens.imag > 0 and first_closed:
+        if siemens.imag > 0:
             inner_kv = self._buses.kv(first) * rho[now] * winding.rated_kv[1] / winding.rated_kv[0]
-            self._charging.append((first, siemens.imag * inner_kv**2, winding.name))
+            self._charging.append((index, sides[0], siemens.imag * inner_kv**2))
         if moving and moving[0].settings.regulating and getattr(moving[0].settings, "target_v", 0) > 0:
             self._controlled.append((index, moving[0].settings, winding, np.sign(rho[-1] - rho[0])))
 
