@@ -11,6 +11,7 @@ import pandas as pd
 
 from estimators.network.model import Label
 from estimators.network.opendss.feeder import is_feeder
+from harness.files.charging import BRANCH
 from harness.files.controllers import adopt_controller_objects
 from harness.files.elements import ElementFinder
 from harness.files.grids import quiet_pandapower
@@ -157,6 +158,6 @@ def _shape_load(feeder: Any, section: Feeder) -> float:
 
 def _moved(elements: pd.DataFrame, table: str, feeder: str, offset: int) -> pd.DataFrame:
     moved = elements.assign(name=[f"{feeder}/{index}" for index in elements.index]).set_axis(elements.index + offset)
-    for column in moved.columns.intersection([*_BUS_COLUMNS, *["element"] * (table == "switch")]):
+    for column in moved.columns.intersection([*_BUS_COLUMNS, BRANCH, *["element"] * (table == "switch")]):
         moved[column] += offset
     return moved

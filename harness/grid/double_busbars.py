@@ -9,6 +9,7 @@ from estimators.network.elements import CONSUMERS, GENERATORS
 from estimators.network.model import BRANCH_SIDES, Label
 from estimators.network.opendss.feeder import is_feeder
 from estimators.network.switching import BREAKER_OF
+from harness.files.charging import follow_branches, is_charging
 from harness.files.elements import ElementFinder
 from harness.files.grids import quiet_pandapower
 from harness.spec.grids import DoubleBusbar
@@ -33,6 +34,8 @@ def add_double_busbar(net: Any, section: DoubleBusbar) -> list[int]:
         for column in columns
         for element in net[table].index[net[table][column] == bus]
     }
+    for shunt in net.shunt.index[is_charging(net)]:  # it goes with its branch
+        bays.pop(("shunt", shunt), None)
     moved = _on_second_bar(section, finder, list(bays), bus)
     with quiet_pandapower():
         new = [_another_bus(net, bus, f"bar-{bus}-b")]
@@ -47,6 +50,7 @@ def add_double_busbar(net: Any, section: DoubleBusbar) -> list[int]:
                 net[table].at[element, column] = new[-1]
                 its_breaker = (net.switch.et.map(BREAKER_OF) == table) & (net.switch.element == element)
                 net.switch.loc[its_breaker & (net.switch.bus == bus), "bus"] = new[-1]
+    follow_branches(net)
     return [bus, *new]
 
 

@@ -12,6 +12,7 @@ from estimators.network.model import BRANCH_SIDES, Label, breaker_column
 from estimators.network.opendss.feeder import is_feeder
 from estimators.network.opendss.mirror import PHASE_BREAKERS
 from estimators.network.sequence_data import PHASES
+from harness.files.charging import follow_branches
 
 # The elements that have a breaker, with the columns that hold their buses.
 SWITCHABLE = {
@@ -78,6 +79,8 @@ class Layout:
         if column in _POSITIONS:
             net[table][column] = net[table][column].astype(float)
         net[table].at[element, column] = value if column in _POSITIONS else bool(value)
+        if table in BRANCH_SIDES:
+            follow_branches(net)
 
     def status_point(self, table: str, element: Label, column: str) -> int:
         points = self.status_points
