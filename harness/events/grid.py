@@ -10,6 +10,7 @@ from estimators.network.model import Label, breaker_column
 from harness.events.event import Event
 from harness.events.planned_moves import TapMove
 from harness.events.stage import Stage
+from harness.files.wiring import open_ends
 from harness.grid.layout import SWITCHABLE
 from harness.spec.problems import BadKey, in_key
 from harness.spec.section import Patterns, Span, listed
@@ -24,7 +25,10 @@ class GridEvent(Event):
         stage.switchgear.switch(self.end_ns, end, first=True)  # before another event starts at that instant
 
     def _switch(self, stage: Stage, breaker: int, closes: bool) -> Effect:
-        stage.moves.plan_breaker(breaker, self, closes, self.start_ns, self.end_ns)
+        table, element, _ = stage.grid.layout.status_points.loc[breaker]
+        ends = [f"switch/{switch}" for switch in open_ends(stage.truth.net, table, element)] * closes
+        advice = f", but starts with an open end; close {' and '.join(ends)}" * bool(ends)
+        stage.moves.plan_breaker(breaker, self, closes, self.start_ns, self.end_ns, advice)
         self._schedule(stage, stage.switchgear.setting(breaker, closes), stage.switchgear.setting(breaker, not closes))
         return Effect(status_points=[breaker])
 

@@ -20,6 +20,7 @@ class _Move(NamedTuple):
     status_point: int
     closes: bool = False
     tap: TapMove | None = None
+    advice: str = ""  # for one that is impossible
 
 
 class PlannedMoves:
@@ -30,8 +31,11 @@ class PlannedMoves:
     def breakers(self) -> list[int]:
         return [move.status_point for move in self._moves if move.tap is None]
 
-    def plan_breaker(self, breaker: int, event: object, closes: bool, start_ns: int, end_ns: int) -> None:
-        self._moves += [_Move(start_ns, True, event, breaker, closes), _Move(end_ns, False, event, breaker, not closes)]
+    def plan_breaker(
+        self, breaker: int, event: object, closes: bool, start_ns: int, end_ns: int, advice: str = ""
+    ) -> None:
+        self._moves.append(_Move(start_ns, True, event, breaker, closes, advice=advice))
+        self._moves.append(_Move(end_ns, False, event, breaker, not closes))
 
     def plan_tap(self, status_point: int, event: object, tap: TapMove, start_ns: int, end_ns: int) -> None:
         for time_ns, starts in ((start_ns, True), (end_ns, False)):
@@ -40,12 +44,12 @@ class PlannedMoves:
     def impossible(self, state: Floats) -> Iterator[tuple[object, str]]:
         """Each such event, and why. At one instant, what ends comes before what starts."""
         steps = {}
-        for time_ns, starts, event, point, closes, tap in sorted(self._moves, key=lambda move: move[:2]):
+        for time_ns, starts, event, point, closes, tap, advice in sorted(self._moves, key=lambda move: move[:2]):
             if time_ns >= NEVER:
                 break
             if tap is None:
                 if starts and state[point] == closes:
-                    yield event, f"it is already {'closed' if closes else 'open'} at that time"
+                    yield event, f"it is already {'closed' if closes else 'open'} at that time{advice}"
                 state[point] = closes
                 continue
             if starts:
