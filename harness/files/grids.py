@@ -15,6 +15,7 @@ from typing import Any
 
 from estimators import InvalidInput
 from estimators.network.opendss.feeder import read_feeder
+from harness.files.stored_state import compare_with_solved_state, has_solved_state, stored_voltage
 from harness.spec.problems import suggestion
 
 _FORMS = (
@@ -27,6 +28,7 @@ _ADVICE = {
     (".pfd", ".dgs"): "export the grid from PowerFactory as CGMES or PSS/E RAW",
     (".pwb", ".aux", ".epc"): "save the case as a PSS/E RAW file of version 33",
 }
+_PLAIN_FLOW = "solved with reactive limits or a shared slack, which the power flow in this comparison lacks"
 _PICKLES = (".p", ".pkl", ".pickle")
 
 
@@ -46,8 +48,11 @@ def quiet_pandapower() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def load_grid(name: str, folder: Path = Path()) -> Any:
-    """`name` is a function of `pandapower.networks`, or a file or folder relative to `folder`."""
+def load_grid(name: str, folder: Path = Path(), *, keeps_state: bool = False) -> Any:
+    """`name` is a function of `pandapower.networks`, or a file or folder relative to `folder`.
+
+    An import's plain power flow is held against the file's solved state. With `keeps_state` the caller does that.
+    """
     path = folder / name
     with quiet_pandapower():
         if is_bundled(name):
@@ -64,13 +69,16 @@ def load_grid(name: str, folder: Path = Path()) -> Any:
             advice = next((words for suffixes, words in _ADVICE.items() if suffix in suffixes), _FORMS)
             raise InvalidInput(f"{path}: {advice}")
         try:
-            return read(path)
+            net = read(path)
         except InvalidInput:
             raise
         except Exception as error:  # whatever pandapower's converters make of a damaged table
             raise InvalidInput(
                 f"{path}: this is not a valid grid: {type(error).__name__}: {str(error)[:300]}"
             ) from None
+    if has_solved_state(net) and not keeps_state:
+        compare_with_solved_state(net, stored_voltage(net), _PLAIN_FLOW)
+    return net
 
 
 def _reader(path: Path) -> Callable[[Path], Any] | None:

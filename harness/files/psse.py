@@ -10,11 +10,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandapower as pp
 import pandas as pd
 
 from estimators import InvalidInput
 from estimators.errors import some
 from estimators.text import decode, read_bytes
+from harness.files import psse_shunts
 from harness.files.powsybl.conversion import to_pandapower
 from harness.files.powsybl.library import load
 from harness.files.psse_records import Case, Record, read_records
@@ -25,6 +28,7 @@ _VOLTAGE, _REACTIVE_FLOW = 1, 2  # what a tap changer controls; negative while i
 _RANGE_BY_FACTOR, _OUTPUT_BY_FACTOR = 2, 3  # WMOD
 _HOLDS_POWER = 2  # the type of a VSC converter
 _UNKNOWN_KV = 100.0  # as for a MATPOWER case
+_LEAST_REACTANCE_PU = 1e-4  # PSS/E's usual threshold for a branch of zero impedance
 _LARGEST_NUMBER = 999_997
 _UNREAD = ("multi-terminal DC", "GNE", "induction machine")
 _WITHOUT_EFFECT = (
@@ -47,9 +51,10 @@ def read_raw(path: Path) -> Any:
         raise InvalidInput(f"{case.header.place}: the base power and the frequency must be positive")
     case.header[:] = ["0", f"{base_mva!r}", str(case.version), "0", "0", f"{frequency_hz!r}"]
     buses = _buses(case)
-    notes = _constant_power_loads(case, buses)
     _switches_as_branches(case)
-    notes += _distinct_ids(case)
+    notes = _distinct_ids(case)
+    generation, generation_notes = _distributed_generation(case)
+    notes += generation_notes + _constant_power_loads(case, buses)
     if case.version == 34:
         notes += _as_version_33(case)
     notes += _unread(case) + _generators_at_load_buses(case, buses) + _line_commutated_links(case)
@@ -57,21 +62,24 @@ def read_raw(path: Path) -> Any:
     _power_factor_machines(case)
     _free_swing_generators(case, buses)
     _power_converter_first(case)
-    shunts = _shunt_positions(case)
+    notes += _least_reactances(case)
+    shunts, shunt_notes = psse_shunts.read_shunts(case)
     shifts, tap_notes = _tap_changers(case)
     network = load({"grid.raw": case.text().encode()}, path, "PSS/E RAW")
     _require_all_read(case, network, path)
     _restore_ratings(case, network)
-    _restore_shunts(shunts, network)
+    psse_shunts.restore_positions(shunts, network)
     _restore_shifts(shifts, network)
 
     def numbering(name: str) -> int | None:
         return int(found[1]) if (found := re.fullmatch(r"(?:B|VL)(\d+)", name)) else None
 
     options = {"frequency_hz": frequency_hz, "base_mva": base_mva}
-    return to_pandapower(
-        network, path, notes + tap_notes, numbering=numbering, first_free=max(buses, default=0) + 1, **options
-    )
+    notes += shunt_notes + tap_notes
+    net = to_pandapower(network, path, notes, numbering=numbering, first_free=max(buses, default=0) + 1, **options)
+    psse_shunts.make_continuous(shunts, net)
+    _part_generation_from_loads(generation, net)
+    return net
 
 
 def _buses(case: Case) -> dict[int, Record]:
@@ -120,6 +128,41 @@ def _constant_power_loads(case: Case, buses: dict[int, Record]) -> list[str]:
         dependent += [load_.text(0)] * bool((current or admittance) and load_.number(2, 1))
     note = f"the loads at bus {some(dict.fromkeys(dependent), 5)} depend on the voltage"
     return [f"{note}, and have the constant power that they draw at the file's voltages"] * bool(dependent)
+
+
+def _distributed_generation(case: Case) -> tuple[dict[str, tuple[complex, bool]], list[str]]:
+    """By the library's id of each load that has some: its MVA, and whether it is on. Also returns notes."""
+    loads = [one for one in case.sections.get("load", ()) if case.version > 33 and (one.number(14) or one.number(15))]
+    generation = {
+        f"B{one.text(0)}-L{one.text(1)}": (complex(one.number(14), one.number(15)), bool(one.number(16)))
+        for one in loads
+    }
+    note = f"the distributed generation of load {some(generation, 5)} is an sgen, which stays on if the load trips"
+    return generation, [note] * bool(loads)
+
+
+def _part_generation_from_loads(generation: dict[str, tuple[complex, bool]], net: Any) -> None:
+    """The library was given their sum."""
+    if not generation:
+        return
+    loads = net.load[net.load.source_id.isin(generation)]
+    mva, is_on = (np.array(column) for column in zip(*loads.source_id.map(generation), strict=True))
+    net.load.loc[loads.index, ["p_mw", "q_mvar"]] += np.stack([mva.real * is_on, mva.imag * is_on], axis=1)
+    about = {"name": (loads.name + " generation").to_numpy(), "source_id": loads.source_id.to_numpy()}
+    running = is_on & loads.in_service.to_numpy(bool)
+    pp.create_sgens(net, loads.bus.to_numpy(), mva.real, mva.imag, in_service=running, **about)
+
+
+def _least_reactances(case: Case) -> list[str]:
+    """The library refuses a transformer without reactance, and a ratio keeps it from being a switch."""
+    changed = []
+    for first, impedances, *windings in _transformers(case):
+        for position in (1, 4, 7)[: 3 if len(windings) == 3 else 1]:
+            if not impedances.number(position):
+                impedances.put(position, _LEAST_REACTANCE_PU)
+                changed.append(f"{first.text(0)}-{first.text(1)}")
+    note = f"transformer {some(dict.fromkeys(changed), 5)} has no reactance, and gets {_LEAST_REACTANCE_PU:g} pu"
+    return [note] * bool(changed)
 
 
 def _switches_as_branches(case: Case) -> None:
@@ -258,20 +301,6 @@ def _free_swing_generators(case: Case, buses: dict[int, Record]) -> None:
                 generator.put(5, -9999)
 
 
-def _shunt_positions(case: Case) -> dict[str, float]:
-    """BINIT in Mvar, by the library's id. One without blocks gets one, or the library would drop it."""
-    positions, modern = {}, case.version == 35
-    for shunt in case.sections.get("switched shunt", ()):
-        mvar, first_block = shunt.number(11 if modern else 9), 13 if modern else 10
-        if mvar and not (shunt.number(first_block) and shunt.number(first_block + 1)):
-            shunt.put(first_block, 1)
-            shunt.put(first_block + 1, mvar)
-            if modern:
-                shunt.put(12, 1)
-        positions[f"B{shunt.text(0)}-SwSH{(shunt.text(1) or 1) if modern else 1}"] = mvar
-    return positions
-
-
 def _tap_changers(case: Case) -> tuple[dict[str, float], list[str]]:
     """The library runs a controller that is switched off, and drops the tap changer of a winding that also shifts the
     phase. Returns the shifts that are taken out for now, by the library's id, and notes."""
@@ -296,16 +325,6 @@ def _restore_shifts(shifts: dict[str, float], network: Any) -> None:
             changers.assign(low_tap=0, tap=0, regulation_mode="CURRENT_LIMITER", regulating=False),
             changers.assign(rho=1.0, alpha=[-degree for degree in shifts.values()], r=0.0, x=0.0, g=0.0, b=0.0),
         )
-
-
-def _restore_shunts(positions: dict[str, float], network: Any) -> None:
-    """The library takes the nearest step, but BINIT counts even between two."""
-    shunts, kv = network.get_shunt_compensators(), network.get_voltage_levels().nominal_v
-    shunts = shunts[shunts.index.isin(positions)]
-    if len(shunts):
-        siemens = shunts.index.map(positions).to_numpy() / kv[shunts.voltage_level_id].to_numpy() ** 2
-        sections = shunts.section_count.tolist()
-        network.update_non_linear_shunt_compensator_sections(id=shunts.index.tolist(), section=sections, b=siemens)
 
 
 def _restore_ratings(case: Case, network: Any) -> None:

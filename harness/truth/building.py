@@ -1,5 +1,6 @@
 """Builds the true grid from its sections."""
 
+import copy
 import fnmatch
 from typing import Any
 
@@ -9,6 +10,7 @@ from estimators import InvalidInput, Network
 from estimators.network.opendss.feeder import is_feeder
 from harness.files.controllers import adopt_controller_objects
 from harness.files.elements import ElementFinder
+from harness.files.stored_state import compare_with_solved_state, has_solved_state, stored_voltage
 from harness.grid.building import Grid
 from harness.spec.problems import BadKey, NoSuchElement, Problems, in_key
 from harness.spec.section import listed
@@ -17,6 +19,7 @@ from harness.truth.grid import TrueGrid
 from harness.truth.machines import is_compensator
 from harness.truth.motion import LoadMotion, Rotation, Walk
 from harness.truth.power_flow import PowerFlowFailed, Solver
+from harness.truth.solving import bus_voltage
 from harness.truth.voltage_control import VoltageControl, apply_moves, hold_controllers
 
 
@@ -43,18 +46,31 @@ def build_truth(grid: Grid, net: Any, setup: Setup, seed: int, problems: Problem
 
 
 def settle_controllers(setup: Setup, net: Any) -> None:
-    """Before anything is modelled on the net, so that the control centre starts from the same positions."""
+    """Before anything is modelled on the net, so that the control centre starts from the same positions.
+    An import is then held against its file's solved state."""
     if is_feeder(net):
         return
     adopt_controller_objects(net)
-    if not setup.power_flow.controllers:
-        hold_controllers(net)
-        return
-    Network.from_pandapower(net)  # it names a fault of the grid better than a power flow does
     try:
-        apply_moves(net, VoltageControl(net, _solver(setup)).settled())
+        if setup.power_flow.controllers:
+            Network.from_pandapower(net)  # it names a fault of the grid better than a power flow does
+            apply_moves(net, VoltageControl(net, _solver(setup)).settled())
+        else:
+            hold_controllers(net)
+        if has_solved_state(net):
+            _compare_with_file(setup, net)
     except PowerFlowFailed as failure:
         raise InvalidInput(f"at the start {failure}") from None
+
+
+def _compare_with_file(setup: Setup, net: Any) -> None:
+    """Under the scenario's `power_flow`, and at the file's own load."""
+    options, voltage = setup.power_flow, stored_voltage(net)  # the import's plain power flow
+    if options.q_limits or options.controllers:
+        _solver(setup).run(work := copy.deepcopy(net))
+        voltage = bus_voltage(work.res_bus.reindex(net.bus.index))
+    advice = "solved with reactive limits, which power_flow: {q_limits: true} asks for"
+    compare_with_solved_state(net, voltage, "solved with other controls" if options.q_limits else advice)
 
 
 def _solver(setup: Setup) -> Solver:

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import simpy
 
-from devices.grid import Floats
+from devices.grid import Bools, Floats
 from estimators.errors import some
 from estimators.network.pandapower_case import private_copy
 from estimators.text import FileWarning
+from harness.files.charging import follow_branches
 from harness.files.controllers import COLUMNS, POSITIONS
 from harness.files.wiring import fused
+from harness.truth.continuous_shunts import ContinuousShunts
 from harness.truth.grid import TrueGrid
 from harness.truth.power_flow import Solver
 from harness.truth.segment import Incident
@@ -25,6 +27,9 @@ Move = tuple[str, int, float]  # a table, an element and its new position
 _ROUNDS = 200
 _HELD_PU = 1e-7
 _MOST_NAMED = 3
+# A continuous shunt settles finely, but then rests until its voltage is well off: each move is a switching to the
+# control centre, which has to wait for new readings.
+_SETTLED_PU, _WAKING_PU = 1e-6, 1e-3
 
 
 def hold_controllers(net: Any) -> None:
@@ -40,12 +45,14 @@ def hold_controllers(net: Any) -> None:
 
 class VoltageControl:
     """All that are outside their band move a step together, until none is. One that would turn back a second time
-    stays, as its band is narrower than its step."""
+    stays, as its band is narrower than its step. Continuous shunts are faster, and go first."""
 
     def __init__(self, net: Any, solver: Solver) -> None:
         self._net, self._solver, self._controllers = net, solver, _controllers(net)
         self._bus = net.bus.index.get_indexer(self._controllers.control_bus.astype(np.int64))
         self._low, self._high = self._controllers[["control_min_vm_pu", "control_max_vm_pu"]].to_numpy(float).T
+        is_shunt = self._controllers.index.get_level_values(0) == "shunt"
+        self._stepless = is_shunt & (self._controllers.control_continuous == 1).to_numpy()
 
     def is_content(self, vm_pu: Floats) -> bool:
         """`vm_pu` is by row of the bus table."""
@@ -71,9 +78,17 @@ class VoltageControl:
         work.update({name: work[name].copy() for name in work if name.startswith("res_")})
         first = position = self._column(work, POSITIONS)
         direction, turns = np.zeros(len(first)), np.zeros(len(first))
+        shunts = ContinuousShunts(self._controllers[self._stepless].droplevel(0), first[self._stepless])
         for round_ in range(_ROUNDS):
             self._solver.run(work, round_ > 0)
-            wanted = self._next(work, position, work.res_bus.vm_pu.reindex(work.bus.index).to_numpy())
+            vm_pu = work.res_bus.vm_pu.reindex(work.bus.index).to_numpy()
+            wanted = np.where(self._stepless, position, self._next(work, position, vm_pu))
+            if self._stepless.any():
+                active = self._can_act(work, vm_pu)[self._stepless]
+                steps, change_pu = shunts.next(work, np.nan_to_num(vm_pu), _is_held(work, vm_pu), active)
+                if change_pu > _SETTLED_PU:
+                    wanted = position.copy() if change_pu > _WAKING_PU else wanted
+                    wanted[self._stepless] = steps
             turns += (np.sign(wanted - position) * direction < 0) & (self._controllers.control_continuous != 1).values
             if not (moving := (wanted != position) & (turns < 2)).any():
                 return self._moves(position, position != first)
@@ -86,14 +101,20 @@ class VoltageControl:
     def _need(self, net: Any, vm_pu: Floats) -> Floats:
         """1 for a controller that should raise its voltage, -1 to lower it, and else 0."""
         voltage = np.nan_to_num(vm_pu)[self._bus]
-        need = (voltage < self._low).astype(float) - (voltage > self._high)
+        margin = _WAKING_PU * self._stepless
+        need = (voltage < self._low - margin).astype(float) - (voltage > self._high + margin)
+        return need * self._can_act(net, vm_pu)
+
+    def _can_act(self, net: Any, vm_pu: Floats) -> Bools:
         in_service = self._column(net, dict.fromkeys(POSITIONS, "in_service")) == 1
-        return need * (in_service & (voltage > 0) & ~_is_held(net, vm_pu)[self._bus])
+        return in_service & (np.nan_to_num(vm_pu)[self._bus] > 0) & ~_is_held(net, vm_pu)[self._bus]
 
     def _next(self, net: Any, position: Floats, vm_pu: Floats) -> Floats:
+        """Of a continuous shunt, it tells only the direction."""
         controllers, voltage, need = self._controllers, np.nan_to_num(vm_pu)[self._bus], self._need(net, vm_pu)
         steps = abs((self._low + self._high) / 2 - voltage) * 100 / abs(controllers.tap_step_percent.to_numpy(float))
-        move = need * controllers.control_step.to_numpy() * np.where(controllers.control_continuous == 1, steps, 1)
+        is_smooth_tap = (controllers.control_continuous == 1) & ~self._stepless
+        move = need * controllers.control_step.to_numpy() * np.where(is_smooth_tap, steps, 1)
         lowest, highest = np.fmin(controllers.lowest.values, position), np.fmax(controllers.highest.values, position)
         return np.clip(position + np.nan_to_num(move, posinf=0, neginf=0), lowest, highest)
 
@@ -132,6 +153,7 @@ def apply_moves(net: Any, moves: list[Move]) -> None:
         net[table][POSITIONS[table]] = net[table][POSITIONS[table]].astype(float)
     for table, element, position in moves:
         net[table].at[element, POSITIONS[table]] = position
+    follow_branches(net)
 
 
 def _controllers(net: Any) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Puts the parts together, and holds the result against the library's power flow and the file's own state."""
+"""Puts the parts together, and holds the result against the library's power flow."""
 
 import warnings
 from collections.abc import Sequence
@@ -18,11 +18,10 @@ from harness.files.powsybl import injections, library
 from harness.files.powsybl.buses import Buses, Numbering
 from harness.files.powsybl.lines import Lines, permanent_ratings
 from harness.files.powsybl.transformers import Transformers
-from harness.files.stored_state import store_voltage
+from harness.files.stored_state import keep_solved_state, store_voltage, voltage_difference
 from harness.files.wiring import islands, unsupplied_note
 
 _FROM_LIBRARY_PU = 1e-4
-_FROM_FILE_PU = 1e-3  # its figures are rounded, and its own solver stopped at some tenths of a MW
 
 
 def to_pandapower(
@@ -39,7 +38,7 @@ def to_pandapower(
     net = pp.create_empty_network(path.stem, frequency_hz, base_mva, add_stdtypes=False)
     try:
         with library.library_log():
-            found = _fill(net, network, Buses(network, numbering, first_free))
+            found = _fill(net, path, network, Buses(network, numbering, first_free))
     except InvalidInput as error:
         raise InvalidInput(f"{path}: {error}") from None
     for note in (*notes, *found):
@@ -47,7 +46,7 @@ def to_pandapower(
     return net
 
 
-def _fill(net: Any, network: Any, buses: Buses) -> list[str]:
+def _fill(net: Any, path: Path, network: Any, buses: Buses) -> list[str]:
     if network.get_voltage_levels().empty:
         raise InvalidInput("it has no buses")
     ratings = permanent_ratings(network)
@@ -79,15 +78,11 @@ def _fill(net: Any, network: Any, buses: Buses) -> list[str]:
         notes.append("pypowsybl finds no power flow for it, so the import could not be checked against one")
     elif ours is None:
         notes.append("pypowsybl finds a power flow for it, and pandapower finds none after the import")
-    elif difference := _difference(net, np.nan_to_num(ours), theirs, _FROM_LIBRARY_PU):
+    elif difference := voltage_difference(net, np.nan_to_num(ours), theirs, _FROM_LIBRARY_PU):
         notes.append(f"the power flow differs from pypowsybl's {difference}")
     is_a_solution = len(np.unique(np.angle(stored[np.isfinite(stored)]).round(9))) > 2
-    stored = _turned(net, island, stored)
-    if ours is not None and is_a_solution and (difference := _difference(net, ours, stored, _FROM_FILE_PU)):
-        notes.append(
-            f"the power flow differs from the voltages in the file {difference}. They may be out of date, or "
-            "solved with reactive limits or a shared slack, which the scenario's power_flow can ask for"
-        )
+    if ours is not None and is_a_solution:
+        keep_solved_state(net, path, _turned(net, island, stored))
     return notes
 
 
@@ -125,12 +120,3 @@ def _completed(net: Any, voltage: Complexes) -> Complexes:
         by_point[free] = spsolve(admittance[free][:, free].tocsc(), -admittance[free] @ np.nan_to_num(by_point))
     start = by_point[case.bus_point]
     return np.where(abs(start) > 0, start, 1)
-
-
-def _difference(net: Any, ours: Complexes, theirs: Complexes, allowed: float) -> str:
-    gap = np.nan_to_num(abs(ours - theirs))
-    if gap.max() <= allowed:
-        return ""
-    worst = int(gap.argmax())
-    place = f"bus {net.bus.index[worst]} ({net.bus.name.iloc[worst]})"
-    return f"by up to {gap[worst]:.2g} pu, at {place}, and by more than {allowed:g} pu at {(gap > allowed).sum()} buses"
