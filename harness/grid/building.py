@@ -45,7 +45,10 @@ def _composed(
 ) -> tuple[Composition, Network]:
     folder, composition, network = source_of(setup).folder, None, None
     with problems.at("grid"):
-        net = load_grid(setup.grid, folder) if isinstance(setup.grid, str) else copy.deepcopy(setup.grid)
+        if isinstance(setup.grid, str):  # `settle` compares it with the file's state, while it is the file's grid
+            net = load_grid(setup.grid, folder, keeps_state=not (setup.feeders or setup.double_busbars))
+        else:
+            net = copy.deepcopy(setup.grid)
         if setup.feeders:  # its own faults must not be blamed on a feeder
             Network.from_pandapower(net)
         composition = Composition(net, lambda name: load_grid(name, folder))
