@@ -18,6 +18,7 @@ from harness.campaigns.job_inputs import JobInputs
 from harness.files.grids import load_grid
 from harness.files.powsybl import transformers
 from harness.running.rig import assemble
+from harness.running.simulation import run_rig
 from harness.spec import limits
 from harness.truth.power_flow import Solver
 from tests import exchange_files, metering
@@ -73,7 +74,21 @@ def test_raw_keeps_the_power_flow_the_names_the_ratings_and_the_taps(tmp_path, v
         ({"switched": ["40,2,0,1,1.05,0.95,0,100,'',13,2,10"]}, {"bus": ["(4, 6) = 13"]}, ""),
         ({"switched": ["40,0,0,1,1.05,0.95,0,100,'',-7"]}, {"bus": ["(4, 6) = -7"]}, ""),
         ({"bus": ["60,'Off',230,4"], "branch": ["30,60,'1',0,0.1,0.5"]}, {}, ""),
-        ({"version": 35, "load": ["40,'2',1,1,1,9,3,0,0,0,0,1,1,0,4,1,1"]}, {"bus": ["(4, [3 4]) = [45 12]"]}, ""),
+        (
+            {"version": 35, "load": ["40,'2',1,1,1,9,3,0,0,0,0,1,1,0,4,1,1"]},
+            {"bus": ["(4, [3 4]) = [45 12]"]},
+            "the distributed generation of load B40-L2 is an sgen",
+        ),
+        (
+            {"switched": ["40,3,0,1,0.2,0.1,20,100,'',10,2,10"]},
+            {"bus": ["(4, 6) = 10"]},
+            "the control of the switched shunt at bus 40 (MODSW 3) is left out",
+        ),
+        (
+            {"transformer": ["40,50,0,'1',1,1,1,0,0,2,'',1", "0,0,100", "1.05,0,0", "1,0"]},
+            {"branch": ["40 50 0 1e-4 0 0 0 0 1.05 0 1"]},
+            "transformer 40-50 has no reactance",
+        ),
         (
             {
                 "version": 35,
@@ -203,6 +218,12 @@ def nested(content, depth):
     ("change", "message"),
     [
         (lambda parts: zipped({"EQ": parts["EQ"]}), "needs the profile SSH"),
+        (
+            lambda parts: zipped(
+                {"SSH": parts["SSH"], "EQ": re.sub(rb"<cim:Terminal.ConnectivityNode [^>]*>", b"", parts["EQ"])}
+            ),
+            "is a bus-branch model, whose buses are in the profile TP",
+        ),
         (lambda parts: zipped(parts | {"later.xml": parts["SSH"] + b"\n"}), "describe the same equipment"),
         (
             lambda parts: zipped(
@@ -322,3 +343,105 @@ def test_cgmes_ids_with_blanks_are_not_taken_for_left_out(tmp_path):
     net, notes = read(tmp_path / "a.zip", zipped(cgmes("metrix_tutorial_six_buses_network")))
     assert len(net.switch) == len(pypowsybl.network.create_metrix_tutorial_six_buses_network().get_switches())
     assert "left out" not in notes
+
+
+def true_voltages(grid, time_s=0.0, **scenario):
+    """By bus number, at a time of the run."""
+    rig = assemble(small(grid=grid, duration_s=time_s + 1, frequency={"walk_hz": 0}, **scenario))
+    run_rig(rig, None)
+    return pd.Series(rig.truth.voltages(int(time_s * 1e9)), rig.grid.layout.bus_index)
+
+
+@pytest.mark.parametrize(
+    ("version", "shunt", "same"),
+    [
+        (
+            33,
+            "30,2,0,1,1.03,1.03,0,100,'',-5,1,-50,2,50",
+            "mpc.bus(3, 2) = 2;",
+        ),
+        (
+            35,
+            "30,'1',2,0,1,1.05,1.03,0,0,100,'',0,1,1,99",
+            "mpc.bus(3, 2) = 2;",
+        ),
+        (33, "30,2,0,1,1.03,1.03,0,100,'',3,1,-50,2,4", "mpc.bus(3, 6) = 20;"),
+    ],
+    ids=["a set point", "the edge of a band", "at its limit"],
+)
+def test_a_continuous_shunt_holds_its_voltage_as_a_condenser_would(tmp_path, version, shunt, same):
+    (tmp_path / "a.raw").write_text(raw(version, switched=[shunt]).replace(",1,40,", ",0,40,"))
+    step = {"kind": "load_step", "at_s": 1, "scale": 1.3}
+    ours = true_voltages(str(tmp_path / "a.raw"), 4, power_flow={"controllers": True}, events=[step])
+    text = same_in_matpower().replace("120 1 100 10]", "120 1 100 10; 30 0 0 0 0 1.03 1 1 0 0]") + same
+    theirs = true_voltages(read(tmp_path / "a.m", text)[0], 4, events=[step])
+    np.testing.assert_allclose(ours, theirs, atol=2e-6)
+
+
+def test_continuous_shunts_share_a_remote_bus_beside_a_generator_at_its_limit(tmp_path):
+    shunts = [f"{bus},2,0,1,1.06,1.06,40,100,'',0,1,-20,1,{mvar}" for bus, mvar in ((30, 200), (40, 5))]
+    text = raw(switched=shunts).replace(",1,40,", ",0,40,").replace("0,80,-80", "0,80,-10")
+    options = {"controllers": True, "q_limits": True}
+    truth = assemble(small(grid=read(tmp_path / "a.raw", text)[0], power_flow=options)).truth
+    assert (abs(truth.initial[3]), truth.net.res_gen.q_mvar[0]) == pytest.approx((1.06, -10), abs=3e-6)
+
+
+@pytest.mark.parametrize("is_on", [0, 1])
+def test_a_loads_distributed_generation_is_an_sgen(tmp_path, is_on):
+    net, _ = read(tmp_path / "a.raw", raw(35, load=[f"40,'2',1,1,1,9,3,0,0,0,0,1,1,0,4,1,{is_on}"]))
+    assert net.load.loc[2, ["p_mw", "q_mvar"]].tolist() == [9, 3]
+    assert net.sgen.loc[0, ["bus", "p_mw", "q_mvar", "in_service"]].tolist() == [40, 4, 1, is_on]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_files_state_is_held_against_the_scenarios_power_flow(tmp_path):
+    # At its limit, the generator is a fixed injection.
+    limited = voltage(read(tmp_path / "a.m", same_in_matpower(bus=["(2, 2) = 1"]) + "mpc.gen(2, 3) = -30;")[0])
+    text = raw().replace("0,80,-80", "0,-30,-80")
+    for bus, phasor in limited.dropna().items():
+        state = f"{abs(phasor)},{np.angle(phasor, deg=True)}"
+        text = re.sub(rf"(?m)^({bus},'[^']*',\d+,\d,1,1,1),.*$", rf"\1,{state}", text)
+    (tmp_path / "a.raw").write_text(text)
+    for q_limits in (True, False):
+        result = harness.run(small(grid=str(tmp_path / "a.raw"), duration_s=1, power_flow={"q_limits": q_limits}))
+        assert ("differs from the voltages in the file" in str(result.summary["notes"])) != q_limits
+
+
+def three_windings(status, magnetising="0,0"):
+    lines = [f"20,40,50,'1',1,1,1,{magnetising},2,'Three',{status}", "0.002,0.1,100,0.003,0.15,100,0.002,0.2,100,1,0"]
+    text = raw(transformer=[*lines, "1.02,0,0", "0.99,0,0", "1,0,0"], load=["50,'1',1,1,1,15,5"])
+    return text.replace("10,-30", "10,30")  # pypowsybl alone would drop that line
+
+
+@pytest.mark.filterwarnings("ignore:.*controllers")
+def test_a_winding_that_is_out_of_service_can_be_closed(tmp_path):
+    close = {"kind": "close", "at_s": 1, "element": "trafo/Three winding 2"}
+    ours = true_voltages(read(tmp_path / "a.raw", three_windings(2))[0], 2, events=[close])
+    net, _ = read(tmp_path / "b.raw", three_windings(1))
+    theirs = by_pypowsybl(pypowsybl.network.load(tmp_path / "b.raw"), net)
+    np.testing.assert_allclose(ours[theirs.index], theirs, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:.*controllers")
+@pytest.mark.parametrize("magnetising", ["0,-0.05", "0,0.05"])
+def test_closing_a_branch_with_an_open_end_names_the_switch(tmp_path, magnetising):
+    net, _ = read(tmp_path / "a.raw", three_windings(4, magnetising))
+    assert_as_in_pypowsybl(net, pypowsybl.network.load(tmp_path / "a.raw"))
+    with pytest.raises(harness.ScenarioError, match="starts with an open end; close switch/0"):
+        assemble(small(grid=net, events=[{"kind": "close", "at_s": 1, "element": "trafo/Three winding 1"}]))
+
+
+@pytest.mark.filterwarnings("ignore:.*controllers")
+@pytest.mark.parametrize("event", [{"kind": "trip"}, {"kind": "tap_change", "position": 9}], ids=["trip", "tap"])
+@pytest.mark.parametrize("number", [0, 1], ids=["ratio", "table"])
+def test_an_imported_transformers_charging_follows_it(tmp_path, number, event):
+    text = exchange_files.UCTE.replace("-8.00000", "80.00000").replace("50.000 0.000000", "50.000 90.00000")
+    net, _ = read(tmp_path / "a.uct", text)
+    network, name = pypowsybl.network.load(tmp_path / "a.uct"), net.trafo.source_id[number]
+    if event["kind"] == "trip":
+        network.update_2_windings_transformers(id=name, connected1=False, connected2=False)
+    else:
+        (network.update_phase_tap_changers if number else network.update_ratio_tap_changers)(id=name, tap=9)
+    ours = true_voltages(net, 2, events=[event | {"at_s": 1, "element": f"trafo/{number}"}])
+    theirs = by_pypowsybl(network, net)
+    np.testing.assert_allclose(ours[theirs.index], theirs, atol=1e-7)
