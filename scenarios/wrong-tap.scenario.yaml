@@ -2,7 +2,7 @@ format: 1
 name: wrong-tap
 description: >-
   A tap changer's indicator slips by two positions. One estimator names the transformer, finds the true position and
-  uses it; the other believes the indicator, and blames the meters around it.
+  uses it; the other believes the indicator.
 grid: case57
 duration_s: 20
 seed: 5
@@ -13,7 +13,7 @@ rtus:
 
 estimators:
   diagnosing: {method: wls, diagnose: true}
-  plain: {method: wls, bad_data: largest_residual}
+  plain: {method: wls}
 
 events:
   - {kind: wrong_tap, name: slipped-indicator, at_s: 9, element: trafo/8, steps: -2}

@@ -27,19 +27,19 @@ _MOST_STARTS = 64  # each costs two estimates
 SAME_SHARE = 0.2  # two minima are one if no metered current differs by more than this share of itself
 _BETTER = 1e-3  # in J
 _CRAWLED = 15  # iterations, after which Gauss-Newton may have stopped short of its minimum
+_LEAST_PU = 1e-12
 _LONGEST_TURN = 0.7  # radians, of a current in one step
 
 
 def solve(method: Method, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:
     """The method's solution at the lowest minimum, with the `rivals` that fit about as well."""
-    if not len(ammeters := _unsettled(method, readings)):
+    if not len(ammeters := _in_use(readings)):
         return method.solve(readings, coverage, start)
     try:
         solution = method.solve(readings, coverage, start)
     except NotConverged:
-        start = _Newton(method.problem, ammeters).solve(readings, coverage, None).state
-        solution = method.solve(readings, coverage, start)
-    if solution.prior is not None:
+        solution = method.solve(readings, coverage, _Newton(method.problem).solve(readings, coverage, None).state)
+    if solution.prior is not None or not len(ammeters := _unsettled(method, readings, ammeters)):
         return solution
     try:
         search = _Search(method, solution, ammeters)
@@ -60,37 +60,43 @@ class _Newton(WeightedLeastSquares):
     """Least squares that also heeds the curvature of each ammeter's circle, along which Gauss-Newton only crawls.
 
     With lambda = W r, that adds -lambda / |I| to the gain, across the current. The residual that the last step expected
-    stands in for r, since every step along the tangent leaves the circle.
+    stands in for r, since every step along the tangent leaves the circle; but not where that circle is all noise.
     """
 
-    def __init__(self, problem: Problem, ammeters: Ints) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__(problem, Options(tolerance_pu=1e-9, max_iterations=100))
-        self._ammeters, self._multiplier = ammeters, np.zeros(len(ammeters))
 
     def solve(self, readings: Readings, coverage: Coverage, start: Complexes | None) -> Solution:
-        self._multiplier = np.zeros(len(self._ammeters))
-        self._size = np.where(readings.quantity == code.CURRENT_MAGNITUDE, readings.value, np.inf)[self._ammeters]
+        rows = self._ammeters = _in_use(readings)
+        self._multiplier, self._size = np.zeros(len(rows)), readings.value[rows]
+        self._is_noise = self._size * np.sqrt(readings.weight[rows]) < _SURE_SIGMAS
         return iterate(self, readings, coverage, start, self._step)
 
     def _step(self, point: Point, previous: float) -> tuple[Complexes, float]:
         rows, across = self._ammeters, point._replace(at=point.at._replace(by_current=1j * point.at.by_current))
+        residual = point.at.residual[rows]
+        multiplier = np.where(self._is_noise, point.weight[rows] * residual, self._multiplier)
+        radius = np.where(self._is_noise, np.maximum(self._size - residual, _LEAST_PU), self._size)
         curvature, step = np.zeros(len(point.weight)), None
         for least in (-np.inf, 0.0):  # away from a minimum, negative curvature can leave no factor
-            curvature[rows] = np.maximum(-self._multiplier / self._size, least)
+            curvature[rows] = np.maximum(-multiplier / radius, least) * (point.weight[rows] > 0)
             with suppress(SingularPivot):
                 added = self.problem.gain.fill(point.terminals, across.at, curvature)
                 step = self.problem.factor(point, added)[0].solve(point.gradient())
                 break
         step = super()._step(point, previous)[0] if step is None else step
         self._multiplier = (point.weight * (point.at.residual - point.change(step)))[rows]
-        turn = abs(across.change(step)[rows] * (point.weight[rows] > 0) / self._size).max()
+        turn = abs(across.change(step)[rows] * ((point.weight[rows] > 0) & ~self._is_noise) / radius).max(initial=0)
         return step / max(turn / _LONGEST_TURN, 1.0), 0.0
 
 
-def _unsettled(method: Method, readings: Readings) -> Ints:
-    """The rows of the ammeters in use whose direction no P and Q meters at their own terminal give."""
-    if not len(found := np.flatnonzero((readings.quantity == code.CURRENT_MAGNITUDE) & (readings.weight > 0))):
-        return found
+def _in_use(readings: Readings) -> Ints:
+    found = np.flatnonzero(readings.quantity == code.CURRENT_MAGNITUDE)
+    return found[readings.weight[found] > 0]
+
+
+def _unsettled(method: Method, readings: Readings, found: Ints) -> Ints:
+    """Those of the ammeters' rows whose direction no P and Q meters at their own terminal give."""
     rows, size = method.problem.binding.rows, readings.value[found]
     flow = readings.quantity <= code.LOCAL_CURRENT
     weights = [np.bincount(rows.terminal, readings.weight * (flow & side)) for side in (rows.reactive, ~rows.reactive)]
@@ -102,7 +108,7 @@ def _unsettled(method: Method, readings: Readings) -> Ints:
 class _Search:
     def __init__(self, method: Method, solution: Solution, ammeters: Ints) -> None:
         self._problem, self._readings, self._coverage = method.problem, solution.readings, solution.coverage
-        self._ammeters, self._least_squares = ammeters, _Newton(method.problem, ammeters)
+        self._ammeters, self._least_squares = ammeters, _Newton(method.problem)
         self._size = solution.readings.value[ammeters]
         self.minima = [self._solved(solution.readings, solution.state)]
         weight = solution.readings.weight.copy()

@@ -16,6 +16,7 @@ def main():
     from tests.benchmarks import (
         bad_data,
         campaigns,
+        diagnoses,
         feeders,
         methods,
         observability,
@@ -34,6 +35,7 @@ def main():
             targets,
             methods,
             bad_data,
+            diagnoses,
             observability,
             feeders,
             public_feeders,

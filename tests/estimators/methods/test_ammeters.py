@@ -32,6 +32,7 @@ class Feeder:
         )
         truth = np.concatenate([[1.02], load.real, -load.imag])
         self.values = self.readings(truth) + self.sigma * random.standard_normal(len(self.sigma))
+        self.values[2 * count + 1 :] = abs(self.values[2 * count + 1 :])
 
     def readings(self, unknowns):
         drawn = unknowns[1 : self.count + 1] + 1j * unknowns[self.count + 1 :]  # in MVA at 1 pu
