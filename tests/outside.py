@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import time
 from pathlib import Path
 
@@ -21,6 +22,11 @@ def tool(name):
         assert not os.environ.get("GRIDRIG_NEEDS_TOOLS"), f"{name} is missing"
         pytest.skip(f"{name} is not on the path")
     return path
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def eventually(condition):

@@ -30,12 +30,13 @@ _EFFORT_PER_BYTE, _MOST_EFFORT = 64, 64 * MOST_BYTES
 
 class Decoder:
     """`dropped` counts each frame that could not be used, and each run of bytes that were no frame; `dropped_bytes` is
-    their size. `unconfigured` counts those of them that were data frames without a configuration that fits."""
+    their size. `unconfigured` counts those of them that were data frames without a configuration that fits, and
+    `unconfigured_id` is the latest one's stream."""
 
     def __init__(self, configurations: dict[int, Configuration] | None = None) -> None:
         """`configurations`, by stream id, can be shared with a decoder of the same source's other connection."""
         self.configurations = {} if configurations is None else configurations
-        self.dropped = self.dropped_bytes = self.unconfigured = 0
+        self.dropped = self.dropped_bytes = self.unconfigured = self.unconfigured_id = 0
         self._buffer, self._fragments = bytearray(), bytearray()
         self._next_fragment, self._effort = 1, _MOST_EFFORT
         self._in_garbage, self._usual_prefix, self._searched = False, b"", 0
@@ -48,6 +49,14 @@ class Decoder:
     def finish(self) -> list[Frame]:
         """At the end of a file, connection or datagram: no more will come of what is still waiting."""
         return self._frames(ended=True)
+
+    def feed_beside(self, datagram: bytes) -> list[Frame]:
+        """The frames of a datagram that came beside the connection, which may be in the middle of another frame."""
+        waiting, self._buffer = (self._buffer, self._searched), bytearray(datagram)
+        self._searched = 0
+        frames = self.finish()
+        self._buffer, self._searched = waiting
+        return frames
 
     def _frames(self, ended: bool) -> list[Frame]:
         buffer, frames = self._buffer, []
@@ -110,7 +119,7 @@ class Decoder:
         if kind == DATA:
             configuration = self.configurations.get(idcode)
             if configuration is None or (layout := Layout.of_configuration(configuration)).frame_bytes != len(frame):
-                self.unconfigured += 1
+                self.unconfigured, self.unconfigured_id = self.unconfigured + 1, idcode
                 raise Malformed("no configuration fits")
             self._usual_prefix = frame[:_PREFIX]
             return [Data(configuration, stamp, layout.unpack(body), version)]

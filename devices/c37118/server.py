@@ -12,13 +12,15 @@ import numpy as np
 
 from devices.c37118.configuration import Configuration
 from devices.c37118.data import Data
+from devices.c37118.datagrams import aim
 from devices.c37118.decoder import Decoder
 from devices.c37118.frames import DATA_OFF, DATA_ON, SEND_CFG1, SEND_CFG3, SEND_HEADER, Command, Header, Stamp
+from devices.loop_thread import LoopThread, listening_socket
 
 MOST_PEERS = 256
 MOST_BACKLOG = 2**20  # bytes that wait for one client; beyond it, that client misses frames
 _LONGEST_COMMANDS = 4096  # bytes read at a time
-_ANNOUNCE_EVERY_S = 60
+_ANNOUNCE_EVERY_S = 2  # so that a listener who comes late need not wait for long
 _LAG_BINS_MS = np.geomspace(0.01, 1e6, 801)
 
 
@@ -27,6 +29,7 @@ class _Peer:
     transport: Any
     address: Any = None  # over UDP
     streams: set[int] = field(default_factory=set)
+    data_to: "_Peer | None" = None  # if its commands come over TCP, and its data goes over UDP
 
 
 class Lags:
@@ -47,7 +50,8 @@ class Lags:
 class Server:
     """All streams share its ports: a command's id says which is meant. Port 0 takes any free one.
 
-    Use it in a `with` block. `sent` and `skipped` count data frames, once for each client.
+    Use it in a `with` block. `sent` and `skipped` count data frames, once for each client, and `problem` says why
+    the system refused a datagram. With `data_port`, a TCP client's data goes to that UDP port of its machine.
     """
 
     def __init__(
@@ -58,37 +62,36 @@ class Server:
         host: str = "127.0.0.1",
         udp_port: int | None = None,
         header: str = "",
+        data_port: int | None = None,
     ) -> None:
+        udp_port = 0 if udp_port is None and data_port else udp_port
+        self._data_port, self._refused, self.problem = data_port, 0, ""
         self._configurations, self._header = {stream.idcode: stream for stream in configurations}, header
         self.sent = self.skipped = self.clients = 0
         self.lags, self.asked_for_data = Lags(), threading.Event()
         self._wanted: dict[int, list[_Peer]] = {}
         self._peers: dict[Any, _Peer] = {}
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._tcp, self._udp = socket.create_server((host, port), family=family), None
+        self._tcp, self._udp = listening_socket(host, port), None
         try:
             if udp_port is not None:
-                self._udp = socket.socket(family, socket.SOCK_DGRAM)
+                self._udp = socket.socket(self._tcp.family, socket.SOCK_DGRAM)
                 self._udp.bind((host, udp_port))
         except OSError:
             self._close_sockets()
             raise
         self.port: int = self._tcp.getsockname()[1]
         self.udp_port: int | None = self._udp.getsockname()[1] if self._udp else None
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True, name="c37118")
         self._datagrams: Any = None
 
     def __enter__(self) -> Self:
-        self._thread.start()
-        self._listener = asyncio.run_coroutine_threadsafe(self._listen(), self._loop).result()
+        self._thread = LoopThread("c37118")
+        self._loop = self._thread.loop
+        self._listener = self._thread.run(self._listen())
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        asyncio.run_coroutine_threadsafe(self._hang_up(), self._loop).result()
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
+        self._thread.run(self._hang_up())
+        self._thread.close()
         self._close_sockets()
 
     def send(self, frame: Data) -> None:
@@ -113,7 +116,7 @@ class Server:
     def _broadcast(self, due: float, idcode: int, frame: Callable[[], Data]) -> None:
         if peers := self._wanted.get(idcode):
             encoded = frame().encode()
-            reached = sum(self._write(peer, encoded) for peer in list(peers))
+            reached = sum(self._write(peer.data_to or peer, encoded) for peer in list(peers))
             self.sent, self.skipped = self.sent + reached, self.skipped + len(peers) - reached
         self.lags.add(time.monotonic() - due)
 
@@ -122,11 +125,12 @@ class Server:
             return False
         if peer.address is None:
             peer.transport.write(frame)
+        refused = self._refused
         while peer.address is not None and frame:  # each fragment of a CFG-3 is a datagram
             size = int.from_bytes(frame[2:4])
             peer.transport.sendto(frame[:size], peer.address)
             frame = frame[size:]
-        return True
+        return refused == self._refused
 
     def _admit(self, key: Any, peer: _Peer) -> bool:
         """A UDP client never says goodbye, so the oldest makes room."""
@@ -172,20 +176,22 @@ class PacedServer(Server):
 
     def send_at(self, due: float, idcode: int, frame: Callable[[], Data]) -> None:
         """At a time of the monotonic clock. The frame is made only if someone wants it then."""
-        self._loop.call_soon_threadsafe(self._loop.call_at, due, self._broadcast, due, idcode, frame)
+        self._thread.call_at(due, self._broadcast, due, idcode, frame)
 
     @property
     def wanted_ids(self) -> list[int]:
         return list(self._wanted)
 
-    def push_to(self, address: tuple[str, int], idcode: int) -> None:
-        """Send a stream over UDP unasked, with its configuration once a minute."""
+    def push_to(self, address: tuple[str, int], idcode: int, hops: int = 1) -> None:
+        """Send a stream over UDP unasked, with its configuration now and then. `hops` is a multicast's time to live.
+        Raises `OSError` if it cannot get there."""
 
         def announce() -> None:
             self._obey(peer, Command(idcode, SEND_CFG1 + 1))
             self._loop.call_later(_ANNOUNCE_EVERY_S, announce)
 
-        peer = _Peer(self._datagrams, address)
+        assert self._udp
+        peer = _Peer(self._datagrams, aim(self._udp, *address, hops))
         self._loop.call_soon_threadsafe(announce)
         self._loop.call_soon_threadsafe(self._obey, peer, Command(idcode, DATA_ON))
 
@@ -196,6 +202,8 @@ class _Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: Any) -> None:
         self._peer = _Peer(transport)
+        if self._server._data_port and (address := transport.get_extra_info("peername")):
+            self._peer.data_to = _Peer(self._server._datagrams, (address[0], self._server._data_port))
         if not self._server._admit(self, self._peer):
             transport.abort()
 
@@ -222,6 +230,11 @@ class _Connection(asyncio.BufferedProtocol):
 class _Datagrams(asyncio.DatagramProtocol):
     def __init__(self, server: Server) -> None:
         self._server = server
+
+    def error_received(self, error: Exception) -> None:
+        if not isinstance(error, ConnectionError):  # that is Windows saying that nobody listens there yet
+            self._server._refused += 1
+            self._server.problem = str(getattr(error, "strerror", None) or error)
 
     def datagram_received(self, data: bytes, address: Any) -> None:
         server, decoder = self._server, Decoder()

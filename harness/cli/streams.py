@@ -15,7 +15,7 @@ from rich.live import Live
 from rich.text import Text
 
 from devices.c37118 import Client, Configuration, Data, Decoder
-from devices.c37118.client import parse_address
+from devices.c37118.client import client_of
 from devices.captures import Flow
 from devices.status import describe
 from estimators import InvalidInput
@@ -28,6 +28,7 @@ from harness.wire.tally import StreamTable, Tally
 
 _RECENT = 600  # frames that the present rate and latency are taken from
 _PATIENCE_S = 10.0  # off a terminal, for the first frame
+_ANNOUNCED_EVERY_S = 60.0  # a device that sends unasked repeats its configuration this often
 
 
 def decode(file: Path, idcode: int | None, out: Path | None, as_json: bool) -> int:
@@ -113,6 +114,12 @@ class _Watch:
         self.tally.add(frame)
         self._recent.append((now_ns, (now_ns - frame.time_ns) / 1e6))
 
+    def give_up(self, waited_s: float) -> None:
+        """Unless data has come, or it is coming and its configuration still may."""
+        may_come = self.client.decoder.unconfigured_id == self.client.idcode and waited_s < _ANNOUNCED_EVERY_S
+        if not (self.tally or may_come):
+            self.client.close()
+
     def statistics(self) -> dict[str, Any]:
         times, latencies = zip(*self._recent.copy(), strict=True)
         rate = (len(times) - 1) * 1e9 / max(times[-1] - times[0], 1)
@@ -131,9 +138,13 @@ class _Watch:
 
 
 def listen(address: str, idcode: int, udp: bool, for_s: float | None, out: Path | None, as_json: bool) -> int:
-    if (place := parse_address(address)) is None:
-        raise InvalidInput(f"write HOST:PORT, such as 127.0.0.1:4712, not {address[:80]!r}")
-    watch = _Watch(client := Client(*place, idcode, udp=udp, for_s=for_s))
+    prefix = "udp:" * (udp and not address.startswith(("udp:", "spontaneous:")))
+    if (client := client_of(prefix + address, idcode, for_s)) is None:
+        raise InvalidInput(
+            "write HOST:PORT, such as 127.0.0.1:4712, or udp:HOST:PORT, HOST:PORT+udp:PORT, spontaneous:HOST:PORT or "
+            f"spontaneous:GROUP:PORT@INTERFACE, not {(prefix + address)[:80]!r}"
+        )
+    watch = _Watch(client)
     with ExitStack() as stack:
         if table := StreamTable(out) if out else None:
             stack.callback(table.close)
@@ -142,8 +153,9 @@ def listen(address: str, idcode: int, udp: bool, for_s: float | None, out: Path 
         if sys.stderr.isatty():
             stack.enter_context(Live(watch, console=Console(stderr=True), transient=True, refresh_per_second=2))
         elif for_s is None:  # nobody would see that it is still waiting
-            (timer := threading.Timer(_PATIENCE_S, lambda: None if watch.tally else client.close())).start()
-            stack.callback(timer.cancel)
+            for patience_s in (_PATIENCE_S, _PATIENCE_S + _ANNOUNCED_EVERY_S):
+                (timer := threading.Timer(patience_s, watch.give_up, [patience_s])).start()
+                stack.callback(timer.cancel)
         for frame in client:
             watch.add(frame)
             if table:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from devices.c37118 import Client, Configuration, Data
-from devices.c37118.client import parse_address
+from devices.c37118.client import client_of
 from devices.grid import Complexes, Floats, Ints
 from devices.timebase import MILLISECOND, SECOND
 from estimators import InvalidInput
@@ -179,11 +179,10 @@ class InputStreams:
             mapping.check_names(measurements, three_phase)
         arguments = (section.stream, mapping, measurements, three_phase, self._calendar)
         stream: InputStream
-        if (address := parse_address(section.stream.removeprefix("udp:"))) is None:
+        if (client := client_of(section.stream, section.idcode or 1)) is None:
             with in_key("stream"):
                 (stream := RecordedStream(*arguments)).open(self._folder / section.stream, section.idcode)
         elif self._live:
-            client = Client(*address, section.idcode or 1, udp=section.stream.startswith("udp:"))
             (stream := LiveStream(*arguments)).connect_to(client)
         else:
             raise BadKey("stream", f"{section.stream} is a live stream, which needs the wall clock; use gridrig serve")

@@ -21,7 +21,7 @@ import harness
 from devices.c37118 import Client, Configuration, Data, Decoder, Phasor, Server, Stamp, Station
 from tests import metering
 from tests.harness.scenarios import gridrig
-from tests.outside import eventually
+from tests.outside import eventually, free_port
 from tests.serving import served, started
 
 EXAMPLES = Path(__file__).parents[3] / "docs" / "examples"
@@ -59,11 +59,6 @@ def master(port, points, device):
         yield found
     finally:
         client.stop()
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def open_line_3(points):
