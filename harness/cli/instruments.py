@@ -183,11 +183,13 @@ def play(
             f"{file}: it lasts {1e3 * record.time_s[-1]:.3g} ms, and no class {pmu.performance_class} report fits "
             f"into that: its window alone is {2e-6 * pmu.delay_ns:.3g} ms"
         )
-    table = _report_table(record, reports)
+    to_the_second = np.exp(-2j * np.pi * nominal * record.start_s)  # from which a synchrophasor's angle counts
+    table = _report_table(record, reports._replace(phasors=reports.phasors * to_the_second))
     if export:
         export_tables(export, {"reports": table})
     if as_json:
-        print_json({"station": record.station, "nominal_hz": nominal, "rate_hz": rate_hz, "reports": table})
+        about = {"station": record.station, "nominal_hz": nominal, "rate_hz": rate_hz, "start_s": record.start_s}
+        print_json(about | {"reports": table})
         return PASSED
     say(
         (record.station or file.name, "bold"),
