@@ -51,7 +51,8 @@ class Playback(DeviceEvent):
                 for name, unit in zip(record.names, record.units, strict=True)
             ]
             targets, sources, factors = mapping.to_conductors(names, available, self.record)
-            waves = record.resampled(sources, fleet.step_hz)
+            first_s = math.ceil(self.at_s * fleet.step_hz) / fleet.step_hz
+            waves = record.resampled(sources, fleet.step_hz, record.in_phase_from(first_s, stage.truth.nominal_hz))
         steps = None if self.for_s is None else math.ceil(self.for_s * fleet.step_hz)
         channels = fleet.channel[conductors[targets]]
         waves = waves[:, :steps] * (factors / fleet.wiring.unit[channels])[:, None]
