@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import simpy
 from simpy.events import URGENT
 
@@ -56,3 +57,25 @@ class Switchgear:
             self.switch(now_ns, self.setting(breaker, closes))
             detail = f"{sender} {'closed' if closes else 'opened'} {truth.layout.status_names[breaker]}"
             truth.incidents.append(Incident(now_ns, "command", detail))
+
+    def step_tap(self, tap: int, up: bool, sender: str) -> None:
+        """Move a tap or a shunt by one position now, and note it as an incident."""
+        now_ns, position = int(self._env.now), self.state(tap) + (1 if up else -1)
+        self.switch(now_ns, self.setting(tap, position))
+        detail = f"{sender} {'raised' if up else 'lowered'} {self._truth.layout.status_names[tap]} to {position:g}"
+        self._truth.incidents.append(Incident(now_ns, "command", detail))
+
+    def state(self, status_point: int) -> float:
+        """The true one, now. Any thread may ask."""
+        return float(self._truth.states_at(int(self._env.now))[status_point])
+
+    def tap_range(self, tap: int) -> tuple[float, float]:
+        """The lowest and the highest position. Without a tap changer, no position lies between them."""
+        table, element, column = self._truth.layout.status_points.loc[tap]
+        row = self._truth.net[table].loc[element]
+        if column == "step":
+            return float(np.nan_to_num(row.get("min_step", 0.0))), float(row.max_step)
+        tabulated = row.get("tap_dependency_table") in (True,)
+        if np.isnan(float(row.tap_pos)) or not (isinstance(row.tap_changer_type, str) or tabulated):
+            return np.inf, -np.inf
+        return float(np.fmax(float(row.tap_min), -np.inf)), float(np.fmin(float(row.tap_max), np.inf))
