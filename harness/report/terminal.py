@@ -60,10 +60,17 @@ def say_verdict(result: "Result") -> None:
             say(f"  {name}: {totals['made']} of {totals['due']} estimates made, {totals['alarms']} alarms{error}")
     if live := summary.get("live"):
         lag = ", ".join(f"{name} {value:.3g} ms" for name, value in live["lag_ms"].items())
+        masters = {title: live[key] for key, title in (("iec104", "IEC 104"), ("dnp3", "DNP3")) if key in live}
         say(
             f"  Lag: {lag}. {live['sent']:,} frames sent to {live['clients']} client(s), "
-            f"{live['skipped']:,} skipped for slow ones"
+            f"{live['skipped'] - sum(counts['lost'] for counts in masters.values()):,} skipped for slow ones"
         )
+        for title, counts in masters.items():
+            refused = "".join(f"; {count:,} refused: {reason}" for reason, count in counts["refused"].items())
+            say(
+                f"  {title}: {counts['sent']:,} values sent to {counts['masters']} master(s), {counts['lost']:,} lost, "
+                f"{counts['waiting']:,} still waiting. {counts['obeyed']:,} command(s) obeyed{refused}"
+            )
     if not result.passed:
         say("  Rerun:  ", (summary["rerun"], "bold"))
     if result.report:
