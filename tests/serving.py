@@ -1,6 +1,7 @@
 """`gridrig serve` in a process of its own."""
 
 import itertools
+import os
 import re
 import subprocess
 import sys
@@ -8,9 +9,13 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def started(*arguments):
+def started(*arguments, **environment):
     process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
     )
     with process:
         try:
@@ -20,9 +25,9 @@ def started(*arguments):
 
 
 @contextmanager
-def served(scenario, folder, *options):
+def served(scenario, folder, *options, **environment):
     """The process, and the ports that it printed."""
-    with started("-m", "harness", "serve", scenario, "--out", folder, *options) as process:
+    with started("-m", "harness", "serve", scenario, "--out", folder, *options, **environment) as process:
         said = "".join(itertools.takewhile(lambda line: "no authentication" not in line, process.stdout))
         ports = re.findall(r"(?:tcp|udp) 127\.0\.0\.1:(\d+)", said)
         assert ports, said

@@ -42,6 +42,9 @@ class Lags:
         self._counts[np.searchsorted(_LAG_BINS_MS, 1e3 * lag_s)] += 1
         self.largest_ms = max(self.largest_ms, 1e3 * lag_s)
 
+    def summary(self) -> dict[str, float]:
+        return {"median": self.percentile_ms(50), "p99": self.percentile_ms(99), "largest": self.largest_ms}
+
     def percentile_ms(self, percent: float) -> float:
         place = np.searchsorted(self._counts.cumsum(), self._counts.sum() * percent / 100)
         return float(min(np.append(_LAG_BINS_MS, np.inf)[place], self.largest_ms))

@@ -1,1 +1,1 @@
-"""IEC 60870-5-104: the points of an outstation, their messages for captures, and live outstations through c104."""
+"""IEC 60870-5-104: an outstation's messages and behaviour. Only `outstations` needs hat-drivers, for the link."""

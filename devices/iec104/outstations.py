@@ -1,97 +1,118 @@
-"""Live outstations on one port, told apart by their common address. c104 is optional, and imported only here."""
+"""Live outstations on one port, told apart by their common address. hat-drivers keeps each link's numbers and
+timers."""
 
-import itertools
-import queue
-import socket
-import threading
+import asyncio
+import logging
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
-import c104
+from hat.drivers import net
+from hat.drivers.iec60870 import apci
 
-from devices.iec104.points import BREAKER, BREAKER_COMMAND, MEASUREMENT, Point, Value, batches
+from devices.iec104.backlog import Backlog, Message
+from devices.iec104.stations import Stations
+from devices.loop_thread import LoopThread, listening_socket
+from devices.telecontrol import BUFFER_OVERFLOW, MOST_MASTERS, Controls, Counts, Point, Value
 
-MOST_MASTERS = 16
-_MOST_WAITING = 100_000  # reports; if sending falls that far behind, new ones are skipped
+logging.getLogger("hat").addHandler(logging.NullHandler())  # or each master that breaks off would print a traceback
 
 
 class Outstations:
-    """Values are sent from a thread of its own. A point is invalid until it has had one."""
+    """Use it in a `with` block. `window` is the standard's k: how many messages may await their acknowledgement."""
 
-    def __init__(
-        self, points: Sequence[Point], host: str, port: int, operate: Callable[[Point, bool], bool] | None
-    ) -> None:
-        """`operate` gets each breaker command, in one of c104's threads, and says if it takes it. Without it they
-        are refused."""
-        with socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
-            self.port: int = probe.getsockname()[1]  # c104 would not say why it cannot bind, nor pick a free port
-        self._server = c104.Server(host, self.port, max_connections=MOST_MASTERS)
-        self._operate, self._points = operate, {}
-        self._waiting: queue.PriorityQueue[tuple[float, int, Sequence[Value]]] = queue.PriorityQueue(_MOST_WAITING)
-        self._order, self._stopping = itertools.count(), threading.Event()
-        self._sender = threading.Thread(target=self._send, daemon=True, name="iec104")
-        self.skipped = 0
-        stations: dict[int, Any] = {
-            address: self._server.add_station(address) for address in sorted({point.station for point in points})
-        }
-        for point in points:
-            served: Any = stations[point.station].add_point(point.address, getattr(c104.Type, point.kind))
-            self._points[point] = served
-            if point.kind == BREAKER_COMMAND:
-                served.on_receive(self._commanded)
-            else:
-                served.quality = c104.Quality.Invalid
+    def __init__(self, points: Sequence[Point], host: str, port: int, controls: Controls, window: int) -> None:
+        self._listener, self._window, self.counts = listening_socket(host, port), window, Counts()
+        self.port: int = self._listener.getsockname()[1]
+        self._overflow = next(point for point in points if point.kind == BUFFER_OVERFLOW)
+        self._stations = Stations(points, controls, self.counts, self._call_at)
+        self._links: set[_Link] = set()
 
     def __enter__(self) -> Self:
-        self._server.start()
-        self._sender.start()
+        self._thread, nowhere = LoopThread("iec104"), net.TcpAddress(None, None)
+        self._server = self._thread.run(
+            apci.listen(self._serve, nowhere, send_window_size=self._window, sock=self._listener)
+        )
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        self._stopping.set()
-        self._sender.join()
-        self._server.stop()
-
-    @property
-    def has_master(self) -> bool:
-        return bool(self._server.has_active_connections)
+        self._thread.run(self._server.async_close())
+        self._thread.close()
 
     def report(self, due: float, values: Sequence[Value]) -> None:
-        """One station's values, at a time of the monotonic clock."""
+        """One RTU's values, at a time of the monotonic clock."""
+        self._thread.call_at(due, self._report, values)
+
+    def _call_at(self, due: float, function: Callable[..., None], *arguments: Any) -> None:
+        def call() -> None:
+            function(*arguments)
+            for link in self._links:
+                link.wake.set()
+
+        self._thread.call_at(due, call)
+
+    def _report(self, values: Sequence[Value]) -> None:
+        self._stations.update(values)
+        for link in (links := [link for link in self._links if link.was_started]):
+            link.backlog.report(values, time.time_ns())
+            link.wake.set()
+        self.counts.unheard += len(values) * (not links)
+
+    async def _serve(self, connection: Any) -> None:
+        if len(self._links) >= MOST_MASTERS:
+            connection.close()
+            return
+        self._links.add(link := _Link(connection, Backlog(self.counts, self._overflow), self.counts))
+        connection.async_group.spawn(link.send, self._window)
         try:
-            self._waiting.put_nowait((due, next(self._order), values))
-        except queue.Full:
-            self.skipped += 1
+            with suppress(ConnectionError):
+                while (unit := await connection.receive()) and connection.is_enabled:  # a stopped link takes none
+                    self._stations.answer(bytes(unit), link.backlog)
+                    link.wake.set()
+        finally:
+            connection.close()
+            self._links.remove(link)
+            self._stations.forget(link.backlog)
+            link.abandon()
 
-    def _commanded(
-        self, point: c104.Point, previous_info: c104.Information, message: c104.IncomingMessage
-    ) -> c104.ResponseState:
-        if self._operate is None or point.value not in (c104.Double.ON, c104.Double.OFF) or point.station is None:
-            return c104.ResponseState.FAILURE
-        commanded = Point(point.station.common_address, point.io_address, BREAKER_COMMAND)
-        taken = self._operate(commanded, point.value == c104.Double.ON)
-        return c104.ResponseState.SUCCESS if taken else c104.ResponseState.FAILURE
 
-    def _send(self) -> None:
-        while not self._stopping.wait(0.005):
-            while (
-                not self._waiting.empty()
-                and self._waiting.queue[0][0] <= time.monotonic()
-                and not self._stopping.is_set()
-            ):
-                for batch in batches(self._waiting.get()[2]):
-                    points = [self._updated(value) for value in batch]
-                    if self.has_master:
-                        self._server.transmit_batch(c104.Batch(c104.Cot.SPONTANEOUS, points))
+class _Link:
+    """From its first start on, values wait for it while it is stopped."""
 
-    def _updated(self, value: Value) -> Any:
-        served, good = self._points[value.point], c104.Quality()
-        if value.point.kind == MEASUREMENT:
-            quality = c104.Quality.Invalid if not value.is_valid else c104.Quality.Overflow if value.overflow else good
-            served.info = c104.ShortInfo(value.value if value.is_valid else 0.0, quality, value.time)
-        elif value.point.kind == BREAKER:
-            served.info = c104.DoubleInfo(c104.Double.ON if value.value else c104.Double.OFF, good, value.time)
-        else:
-            served.info = c104.StepInfo(c104.Int7(value.tap), False, good, value.time)
-        return served
+    def __init__(self, connection: Any, backlog: Backlog, counts: Counts) -> None:
+        self._connection, self.backlog, self._counts = connection, backlog, counts
+        self.wake, self.was_started = asyncio.Event(), False
+        self._unacknowledged: dict[object, int] = {}  # the values of each message
+        connection.register_enabled_cb(self._started)
+        self._started(connection.is_enabled)
+
+    async def send(self, window: int) -> None:
+        """No more is handed over than can leave at once, so that what is urgent can still go ahead."""
+        while await self.wake.wait():
+            self.wake.clear()
+            while self._connection.is_enabled and len(self._unacknowledged) < window:
+                if not self._connection.is_open or not (message := self.backlog.take(time.time_ns())):
+                    break
+                self._unacknowledged[key := object()] = message.values
+                self._connection.async_group.spawn(self._deliver, message, key)
+
+    def abandon(self) -> None:
+        self.backlog.settle(sum(self._unacknowledged.values()), False)
+        self._unacknowledged.clear()
+        self.backlog.abandon()
+
+    def _started(self, is_enabled: bool) -> None:
+        self._counts.masters += is_enabled and not self.was_started
+        self.was_started |= is_enabled
+        self.wake.set()
+
+    async def _deliver(self, message: Message, key: object) -> None:
+        arrived = False
+        with suppress(ConnectionError):  # also if the link was stopped just then
+            await self._connection.send(message.unit, wait_ack=True)
+            arrived = True
+        self.backlog.settle(self._unacknowledged.pop(key, 0), arrived)
+        if not arrived:
+            self.backlog.flag_overflow(True, time.time_ns())
+        self.wake.set()

@@ -96,7 +96,7 @@ def _file_keys(data: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], str]]:
         keyed = enumerate(entries) if isinstance(entries, list) else entries.items()
         sections |= {(name, str(key)): entry for key, entry in keyed}
     for steps, section in sections.items():
-        for key in ("grid", "profile", "noise_from", "stream", "channels", "record"):
+        for key in ("grid", "profile", "noise_from", "stream", "channels", "record", "addresses"):
             if isinstance(path := section.get(key), str) and not (key == "grid" and is_bundled(path)):
                 yield (*steps, key), path
 

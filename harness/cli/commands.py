@@ -39,6 +39,7 @@ Settings = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a scenario key, such as links.scada.loss=0.1."),
 ]
 AllowCode = Annotated[bool, typer.Option("--allow-code", help="Let scenarios run the Python code that they name.")]
+AllowControl = Annotated[bool, typer.Option("--allow-control", help="Let others switch the simulated grid.")]
 Scenario = Annotated[str, typer.Argument(help="A file or a bundled name.")]
 Runs = Annotated[int, typer.Option(metavar="N", help="The number of seeds for each case.")]
 FirstSeed = Annotated[int | None, typer.Option(metavar="N", help="The first seed; by default the scenario's own.")]
@@ -396,28 +397,45 @@ def _serve(
     port: Annotated[int, _port("For C37.118 over TCP. 0 takes a free one.")] = 4712,
     udp_port: Annotated[int | None, _port("By default 4713 beside 4712, and otherwise the same as --port.")] = None,
     iec104_port: Annotated[int | None, _port("By default 2404 beside 4712, and otherwise a free one.")] = None,
+    iec104_k: Annotated[
+        int, typer.Option(metavar="N", min=1, max=32767, help="The messages that may await their acknowledgement.")
+    ] = 12,
+    dnp3_port: Annotated[int | None, _port("Also serve the RTUs over DNP3. The usual port is 20000.")] = None,
     host: Annotated[str, typer.Option(metavar="ADDRESS", help="Listen here. 0.0.0.0 is every network.")] = "127.0.0.1",
     idcode: Annotated[int, _stream_id("The concentrated stream's id.")] = 1,
     udp_to: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Also send that stream there, unasked.")
+        str | None, typer.Option(metavar="HOST:PORT", help="Also send that stream there unasked, or to a group.")
     ] = None,
-    allow_control: Annotated[bool, typer.Option("--allow-control", help="Obey breaker commands.")] = False,
+    udp_ttl: Annotated[int, typer.Option(metavar="N", min=0, max=255, help="A multicast's time to live.")] = 1,
+    udp_data_port: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=65535, help="Send each TCP client's data to this UDP port.")
+    ] = None,
+    allow_control: AllowControl = False,
+    select_first: Annotated[bool, typer.Option("--select-first", help="Refuse a command without a select.")] = False,
     wait: Annotated[bool, typer.Option("--wait", help="Start the clock when the first client asks for data.")] = False,
     seed: Seed = None,
     out: Out = DEFAULT_OUT,
     settings: Settings = None,
     allow_code: AllowCode = False,
 ) -> int:
-    """Run a scenario against the wall clock, with its PMUs on C37.118 and its RTUs on IEC 104."""
-    from harness.cli.serving import endpoints_of, serve
+    """Run a scenario against the wall clock, with its PMUs on C37.118 and its RTUs on IEC 104 and DNP3."""
+    from harness.cli.serving import Conduct, endpoints_of, serve
 
-    endpoints = endpoints_of(host, port, udp_port, iec104_port, idcode, udp_to, allow_control, wait)
-    return serve(scenario, endpoints, seed, out, settings or [], allow_code)
+    rest = {"hops": udp_ttl, "data_port": udp_data_port, "iec104_window": iec104_k, "dnp3_port": dnp3_port}
+    endpoints = endpoints_of(port, udp_port, iec104_port, udp_to, host=host, stream_id=idcode, **rest)
+    return serve(scenario, endpoints, Conduct(allow_control, select_first, wait), seed, out, settings or [], allow_code)
 
 
 @command("listen")
 def _listen(
-    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Of a PMU or a concentrator.")],
+    address: Annotated[
+        str,
+        typer.Argument(
+            metavar="HOST:PORT",
+            help="Of a PMU or a concentrator. HOST:PORT+udp:PORT takes its data over UDP, and spontaneous:HOST:PORT "
+            "hears what is sent to that address or multicast group unasked.",
+        ),
+    ],
     idcode: Annotated[int, _stream_id("The stream's id.")] = 1,
     udp: Annotated[bool, typer.Option("--udp", help="Instead of TCP.")] = False,
     for_s: Annotated[

@@ -1,33 +1,35 @@
 """`gridrig serve`."""
 
 import importlib.util
-import ipaddress
-from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from devices.c37118.client import parse_address
+from devices.c37118.datagrams import is_loopback
 from estimators import InvalidInput
 from harness.cli.exit_status import FAILED, INTERRUPTED, PASSED
 from harness.cli.output import progress_bar, require_ours
+from harness.field.streamed_pmus import StreamedFleet
 from harness.recording.folder import check_target, folder_name, write_whole
 from harness.report.terminal import say, say_verdict
 from harness.running.rig import Rig, assemble
 from harness.running.simulation import run_rig, warm_up
 from harness.scenario.changes import parse_changes
 from harness.streams.input_streams import LiveStream
-from harness.wire.live import Endpoints, Live
-from harness.wire.publisher import POINT_COLUMNS, Publisher
+from harness.wire.control import RemoteControl
+from harness.wire.live import LEAD_NS, Live, Outlet, WallClock
+from harness.wire.outlets import Dnp3Outlet, Endpoints, Iec104Outlet, SynchrophasorOutlet
+from harness.wire.publisher import POINTS_MARK, Publisher
+
+
+class Conduct(NamedTuple):
+    allow_control: bool
+    select_first: bool
+    wait: bool  # for the first client
 
 
 def endpoints_of(
-    host: str,
-    port: int,
-    udp_port: int | None,
-    iec104_port: int | None,
-    idcode: int,
-    udp_to: str | None,
-    allow_control: bool,
-    wait: bool,
+    port: int, udp_port: int | None, iec104_port: int | None, udp_to: str | None, **rest: Any
 ) -> Endpoints:
     """Beside another port than the usual one, the rest leave theirs too, so that two rigs can run side by side."""
     push_to = None if udp_to is None else parse_address(udp_to)
@@ -36,70 +38,83 @@ def endpoints_of(
     usual = Endpoints() if port == Endpoints.port else Endpoints(udp_port=port, iec104_port=0)
     udp_port = usual.udp_port if udp_port is None else udp_port
     iec104_port = usual.iec104_port if iec104_port is None else iec104_port
-    return Endpoints(host, port, udp_port, iec104_port, idcode, push_to, allow_control, wait)
+    return Endpoints(port=port, udp_port=udp_port, iec104_port=iec104_port, push_to=push_to, **rest)
 
 
 def serve(
-    scenario: str, endpoints: Endpoints, seed: int | None, out: Path, settings: list[str], allow_code: bool
+    scenario: str,
+    endpoints: Endpoints,
+    conduct: Conduct,
+    seed: int | None,
+    out: Path,
+    settings: list[str],
+    allow_code: bool,
 ) -> int:
     rig = assemble(scenario, seed, parse_changes(settings), allow_code, live=True)
     folder = out / folder_name(rig.scenario.title)
     points = folder.with_name(f"{folder.name}.points.csv")
     check_target(folder)
-    require_ours(points, ",".join(POINT_COLUMNS))
-    if rig.scenario.rtus and endpoints.iec104_port is not None and not importlib.util.find_spec("c104"):
-        if endpoints.allow_control:
-            raise InvalidInput('--allow-control needs c104; pip install "gridrig[iec104]"')
-        say(
-            ("warning: ", "yellow"),
-            'the RTUs are not served, as c104 is missing; pip install "gridrig[iec104]"',
-            error=True,
-        )
-        endpoints = replace(endpoints, iec104_port=None)
+    require_ours(points, POINTS_MARK)
+    parts = (rig.env, rig.grid.layout, rig.calendar, rig.field, rig.centre)
+    publisher, clock = Publisher(*parts, rig.addresses, endpoints.stream_id), WallClock()
+    outlets = _outlets(rig, publisher, clock, endpoints, conduct)
     warm_up(rig)
-    publisher = Publisher(rig.env, rig.grid.layout, rig.calendar, rig.field, rig.centre, endpoints.stream_id)
-    with Live(rig.scenario.title, publisher, rig.switchgear, endpoints) as live:
-        write_whole(points, live.publisher.point_list())
-        _announce(rig, live, points)
+    waits = any(isinstance(fleet, StreamedFleet) and fleet.is_live for fleet in rig.field.pmu_fleets)
+    rig.centre.lead_ns = 0 if waits else LEAD_NS
+    with Live(rig.env, rig.calendar, clock, outlets, rig.centre.lead_ns, conduct.wait) as live:
+        write_whole(points, publisher.point_list())
+        _announce(rig, outlets, endpoints.host, conduct, points)
         with progress_bar(rig.scenario.title, rig.scenario.duration_s, "s") as bar:
             result = run_rig(rig, out, lambda seconds: bar.update(bar.task_ids[0], completed=seconds), live)
     say_verdict(result)
     return PASSED if result.passed else INTERRUPTED if live.interrupted.is_set() else FAILED
 
 
-def _announce(rig: Rig, live: Live, points: Path) -> None:
-    endpoints, streams = live.endpoints, live.publisher.streams
-    host = f"[{endpoints.host}]" if ":" in endpoints.host else endpoints.host
+def _outlets(rig: Rig, publisher: Publisher, clock: WallClock, endpoints: Endpoints, conduct: Conduct) -> list[Outlet]:
+    outlets: list[Outlet] = []
+    if publisher.streams.single:
+        outlets.append(SynchrophasorOutlet(rig.scenario.title, publisher, clock, endpoints))
+    elif endpoints.push_to or endpoints.data_port:
+        raise InvalidInput("--udp-to and --udp-data-port send PMUs' frames, and the scenario has no PMU")
+    wants_dnp3 = endpoints.dnp3_port is not None
+    if wants_dnp3 and not publisher.points:
+        raise InvalidInput("--dnp3-port serves RTUs, and the scenario has none")
+    switchgear = rig.switchgear if conduct.allow_control else None
+    controls = RemoteControl(publisher.rtus, switchgear, clock, conduct.select_first)
+    for kind in [Iec104Outlet, Dnp3Outlet][: bool(publisher.points) + wants_dnp3]:
+        if _is_installed(kind.library):
+            outlets.append(kind(publisher, clock, endpoints, controls))
+            continue
+        problem = f'the RTUs are not served over {kind.title} without its extra; pip install "gridrig[{kind.key}]"'
+        if kind is Dnp3Outlet or (conduct.allow_control and not wants_dnp3):
+            raise InvalidInput(problem)
+        say(("warning: ", "yellow"), problem, error=True)
+    return outlets
+
+
+def _is_installed(module: str) -> bool:
+    try:
+        return importlib.util.find_spec(module) is not None
+    except ModuleNotFoundError:  # the package around it
+        return False
+
+
+def _announce(rig: Rig, outlets: list[Outlet], host: str, conduct: Conduct, points: Path) -> None:
     say(
         "Serving ",
         (rig.scenario.title, "bold"),
         f" for {rig.scenario.duration_s:g} s. Ctrl-C stops it and keeps the results.",
     )
-    if live.server:
-        say(f"  C37.118  tcp {host}:{live.server.port}  udp {host}:{live.server.udp_port}")
-        for sent in (stream.configuration for stream in streams.concentrated):
-            say(f"           stream {sent.idcode}: {len(sent.stations)} PMUs together, {sent.rate} frames a second")
-        say(f"           streams {min(streams.single)} to {max(streams.single)}: each PMU by itself")
-    if live.outstations:
-        count = sum(len(rtus.group.buses) for rtus in live.publisher.stations)
-        control = "obeyed" if endpoints.allow_control else "refused without --allow-control"
-        say(
-            f"  IEC 104  tcp {host}:{live.outstations.port}  common addresses 1 to {count}; "
-            f"breaker commands are {control}"
-        )
+    for line in (line for outlet in outlets for line in outlet.describe()):
+        say(f"  {line}")
+    if rig.scenario.rtus:
+        say("  Commands are ", "obeyed" if conduct.allow_control else "refused without --allow-control")
     for stream in rig.streams:
         if isinstance(stream, LiveStream):
             say(f"  Connects to {stream.name}")
     say(f"  Points:  {points}")
-    reach = "any program on this machine" if _is_loopback(endpoints.host) else f"anyone who can reach {endpoints.host}"
-    power = "read the data and switch the simulated breakers" if endpoints.allow_control else "read the data"
+    reach = "any program on this machine" if is_loopback(host) else f"anyone who can reach {host}"
+    power = "read the data and switch the simulated grid" if conduct.allow_control else "read the data"
     say(("warning: ", "yellow"), f"these protocols have no authentication, so {reach} can {power}", error=True)
-    if endpoints.wait:
+    if conduct.wait:
         say("  The clock starts when a client turns a stream on, or a master connects.")
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

@@ -18,6 +18,7 @@ from harness.events.planned_moves import PlannedMoves
 from harness.events.stage import Stage
 from harness.field.building import build_field
 from harness.field.fleets import Field, FleetGroup
+from harness.files.addresses import Addresses, read_addresses
 from harness.files.notes import collected_notes
 from harness.grid.building import Grid, build_grid
 from harness.scenario.changes import Changes
@@ -69,6 +70,7 @@ class Rig:
     view: View
     checks: list[Check]
     extras: Extras
+    addresses: Addresses
     notes: list[str]  # what was left out of the grid's files, or assumed
 
 
@@ -107,12 +109,19 @@ def assemble(
     needs = Needs()
     for check in checks:
         needs |= check.needs
-    extras = Extras(frozenset(), [], None)
+    extras, addresses = Extras(frozenset(), [], None), Addresses()
     if not problems.has_faulty_devices:
+        publish = partial(Publisher, env, grid.layout, calendar, field, centre)
+        if scenario.addresses:
+            with problems.at("addresses"):
+                chosen = read_addresses(folder / scenario.addresses)
+                if not live:  # a live run has its own stream id, and tries them with that
+                    publish(chosen)
+                addresses = chosen
         with problems.at("record"):
             phasors, waveforms = _chosen_signals(scenario.record, field)
             with in_key("pcap"):
-                capture = Publisher(env, grid.layout, calendar, field, centre) if scenario.record.pcap else None
+                capture = publish(addresses) if scenario.record.pcap else None
             extras = Extras(needs.phasors | phasors, waveforms, capture)
     problems.raise_if_any()
 
@@ -121,7 +130,7 @@ def assemble(
     if scenario.power_flow.controllers and not truth.swings:
         env.process(run_controllers(env, truth, switchgear))
     truth.memory_ns = field.lookback_ns(centre.longest_age_ns)
-    parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, extras, notes)
+    parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, extras, addresses, notes)
     return Rig(scenario, seed, changes or {}, code.was_named, env, calendar, streams.opened, *parts)
 
 

@@ -11,6 +11,7 @@ from harness.events import AnyEvent
 from harness.scenario.changes import Changes
 from harness.scenario.loading import load_leniently
 from harness.spec.record import Record
+from harness.spec.section import FileName
 from harness.spec.setup import Setup
 
 
@@ -23,6 +24,8 @@ class Scenario(Setup):
     """The checks that decide the verdict."""
     record: Record = Record()
     """What is stored."""
+    addresses: FileName | None = None
+    """A point list, relative to this file, with the IEC 104 and DNP3 addresses and the PMU ids to use on the wire."""
 
     @classmethod
     def read(cls, scenario: "str | os.PathLike[str] | dict[str, Any]") -> Self:

@@ -10,20 +10,20 @@ import simpy
 
 from devices.c37118 import Data
 from devices.concentrator import AlignedFrame
-from devices.iec104.points import Value
 from devices.pmu import PmuFrames
-from devices.rtu import RtuFleet, RtuReports
 from devices.timebase import NEVER
 from harness.centre.control_centre import ControlCentre
 from harness.field.fleets import Field
+from harness.files.addresses import Addresses
 from harness.grid.layout import Layout
 from harness.streams.calendar import Calendar
+from harness.wire import point_list
 from harness.wire.synchrophasors import Streams
-from harness.wire.telecontrol import Stations, stations_of
+from harness.wire.telecontrol import Rtus, SendValues
 
-POINT_COLUMNS = ("protocol", "device", "stream", "address", "point", "type", "name", "unit")
+POINTS_MARK = "protocol,device,stream,address,point,type,name,unit"  # how every release's point list begins
+_COLUMNS = (*POINTS_MARK.split(","), "other_types", "dnp3_address", "dnp3_type", "dnp3_index", "dnp3_scale")
 SendFrame = Callable[[int, int, Callable[[], Data]], None]  # the simulated time, the stream's id, and the frame's maker
-SendValues = Callable[[int, list[Value]], None]
 
 
 class Publisher:
@@ -36,16 +36,28 @@ class Publisher:
         calendar: Calendar,
         field: Field,
         centre: ControlCentre,
+        addresses: Addresses,
         first_id: int = 1,
     ) -> None:
         self.env, self.calendar, self.field, self.centre = env, calendar, field, centre
-        self.streams = Streams(list(field.catalogue.pmus), layout, calendar, first_id)
-        self.stations = stations_of([group for group in field.catalogue.rtus if group.kind == "rtu"], layout, calendar)
+        self.streams = Streams(list(field.catalogue.pmus), layout, calendar, addresses, first_id)
+        self.rtus: list[Rtus] = []
+        first_station = 1
+        for group in (group for group in field.catalogue.rtus if group.kind == "rtu"):
+            self.rtus.append(
+                Rtus(env, group, point_list.wired_points(group, layout, first_station, addresses), calendar)
+            )
+            first_station += len(group.buses)
+        self.points = [point for rtus in self.rtus for point in rtus.points]
+        self.points += [point_list.overflow_point(first, addresses) for first in self.points[:1]]
+        pmus = {(name, "", False) for group in field.catalogue.pmus for name in group.wiring.names}
+        addresses.require_known(pmus | {(one.device, one.name, one.kind in point_list.COMMANDS) for one in self.points})
+        point_list.require_distinct(self.points, addresses)
 
     def point_list(self) -> str:
-        writer = csv.DictWriter(text := io.StringIO(), POINT_COLUMNS, lineterminator="\n")
+        writer = csv.DictWriter(text := io.StringIO(), _COLUMNS, lineterminator="\n")
         writer.writeheader()
-        writer.writerows(itertools.chain(self.streams.point_list(), *(group.point_list() for group in self.stations)))
+        writer.writerows(itertools.chain(self.streams.point_list(), point_list.listed(self.points)))
         return text.getvalue()
 
     def send_frames(self, send: SendFrame, wanted: Callable[[], Iterable[int]]) -> None:
@@ -71,11 +83,5 @@ class Publisher:
             fleet.listeners.append(partial(single, source))
 
     def send_values(self, send: SendValues) -> None:
-        def report(stations: Stations, reports: RtuReports) -> None:
-            for arrival_ns, _, values in stations.messages(reports):
-                if values:
-                    send(arrival_ns, values)
-
-        for stations in self.stations:
-            assert isinstance(stations.group.fleet, RtuFleet)
-            stations.group.fleet.listeners.append(partial(report, stations))
+        for rtus in self.rtus:
+            rtus.send_values(send)

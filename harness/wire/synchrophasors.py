@@ -14,6 +14,7 @@ from devices.grid import Bools, Ints
 from devices.pmu import PmuFleet, PmuFrames
 from estimators import InvalidInput
 from harness.field.fleets import FleetGroup
+from harness.files.addresses import Addresses
 from harness.grid.layout import Layout
 from harness.streams.calendar import Calendar
 
@@ -96,7 +97,9 @@ class Stream:
 class Streams:
     """A concentrated stream has one rate and a configuration of 64 kB at most, so there can be several."""
 
-    def __init__(self, groups: list[FleetGroup], layout: Layout, calendar: Calendar, first_id: int = 1) -> None:
+    def __init__(
+        self, groups: list[FleetGroup], layout: Layout, calendar: Calendar, chosen: Addresses, first_id: int
+    ) -> None:
         self._layout = layout
         count = sum(len(group.buses) for group in groups)
         # The PMUs' own ids keep clear of those of the concentrated streams, of which there is one for 50 PMUs at most.
@@ -111,6 +114,9 @@ class Streams:
             rate, names = fleet.settings.rate_hz, group.table.name.str.removeprefix("pmu/").to_numpy()
             for device in range(len(group.buses)):
                 share, idcode = _Share(source, fleet, np.array([device]), is_tap), first_pmu + len(self.single)
+                if (idcode := chosen.of(name := fleet.wiring.names[device]).get("address", idcode)) in self.single:
+                    other = self.single[idcode].configuration.stations[0].name
+                    raise chosen.refusal(f"{other} and {name} share the id {idcode}")
                 station = self._station(share, names, idcode)
                 self.single[idcode] = Stream(Configuration(idcode, [station], rate), [share], calendar)
                 at_rate = bundles.setdefault(rate, [[]])
@@ -128,6 +134,12 @@ class Streams:
             )
         ]
         ids = [stream.configuration.idcode for stream in self.concentrated]
+        if shared := [
+            one for one in ids if one in self.single and chosen.of(self.single[one].configuration.stations[0].name)
+        ]:
+            raise chosen.refusal(
+                f"the id {shared[0]} is a concentrated stream's too; gridrig serve --idcode moves that"
+            )
         if max([*ids, *self.single], default=0) > _MOST_ID or set(ids) & set(self.single):
             raise InvalidInput(f"from stream id {first_id}, {count:,} PMUs do not fit the ids up to {_MOST_ID:,}")
 

@@ -1,86 +1,85 @@
-"""The rig's RTUs as IEC 60870-5-104 stations."""
+"""What a group of RTUs tells a master, and which of them a master can reach."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
+import simpy
 
-from devices.iec104.points import BREAKER, BREAKER_COMMAND, FIRST_ADDRESS, MEASUREMENT, TAP, Point, Value
+from devices.grid import Bools
 from devices.rtu import RtuReports
-from devices.timebase import NEVER
-from estimators import InvalidInput
+from devices.telecontrol import BREAKER, MEASUREMENT, TAP, Point, Value
+from devices.timebase import NEVER, unaffected
 from harness.field.fleets import FleetGroup
-from harness.grid.layout import Layout
 from harness.streams.calendar import Calendar
+from harness.wire.point_list import COMMANDS, Wired
 
-_MOST_STATIONS = 65_534
-_UNITS = {"v": "pu", "p": "MW", "q": "Mvar"}
+SendValues = Callable[[int, list[Value]], None]  # when one RTU's values arrive, in simulated time
+_SCANS_UNTIL_CUT_OFF = 2.5  # without a message, as the control centre sets a value aside
 
 
-class Stations:
-    """Of one group. A device's common address counts from `first`; its points count from each kind's first address."""
+class Rtus:
+    """An RTU is cut off until its first message, from the start of an outage, and when its link has long lost all."""
 
-    def __init__(self, group: FleetGroup, layout: Layout, calendar: Calendar, first: int) -> None:
-        self.group, self._calendar, self._first = group, calendar, first
-        fleet, count = group.fleet, len(group.buses)
-        if first + count - 1 > _MOST_STATIONS:
-            raise InvalidInput(f"IEC 104 has addresses for {_MOST_STATIONS:,} RTUs at most")
-        self._names = layout.status_names[fleet.wiring.status_point]
-        is_tap, device = layout.is_tap[fleet.wiring.status_point], fleet.wiring.status_device
-        # By device and kind: each point with its position among the fleet's measurements or status points.
-        self._points: list[dict[str, list[tuple[Point, int]]]] = [
-            {kind: [] for kind in FIRST_ADDRESS} for _ in range(count)
-        ]
-        for kind, owners in (
-            (MEASUREMENT, fleet.measurement_device),
-            (BREAKER, np.where(is_tap, -1, device)),
-            (TAP, np.where(is_tap, device, -1)),
-            (BREAKER_COMMAND, np.where(is_tap, -1, device)),
-        ):
-            for position in np.flatnonzero(owners >= 0).tolist():
-                of_kind = self._points[owners[position]][kind]
-                of_kind.append(
-                    (Point(first + int(owners[position]), FIRST_ADDRESS[kind] + len(of_kind), kind), position)
-                )
-        self._sent = np.full(len(device), np.nan)
-
-    @property
-    def points(self) -> list[Point]:
-        return [point for device in self._points for of_kind in device.values() for point, _ in of_kind]
-
-    def commanded_breakers(self) -> dict[Point, int]:
-        status_point = self.group.fleet.wiring.status_point
-        return {
-            point: int(status_point[position]) for device in self._points for point, position in device[BREAKER_COMMAND]
+    def __init__(self, env: simpy.Environment, group: FleetGroup, wired: list[list[Wired]], calendar: Calendar) -> None:
+        self._env, self._group, self._calendar = env, group, calendar
+        self.points = [point for device in wired for point, _ in device]
+        self._status = [[one for one in device if one.point.kind in (BREAKER, TAP)] for device in wired]
+        self._measured = [[one for one in device if one.point.kind == MEASUREMENT] for device in wired]
+        # Each with its device, and its status point in the layout.
+        self.commands = {
+            point: (number, int(group.wiring.status_point[position]))
+            for number, device in enumerate(wired)
+            for point, position in device
+            if point.kind in COMMANDS
         }
+        self.is_cut_off = np.ones(len(wired), bool)
+        self._heard_ns, self.arrived_ns = np.zeros((2, len(wired)), np.int64)  # its last message's sending and arrival
+        self._latest: dict[Point, float] = {}
+        self._listeners: list[SendValues] = []
 
-    def messages(self, reports: RtuReports) -> Iterator[tuple[int, int, list[Value]]]:
-        """For each message that arrives: when, from which device, its values, and the status points that moved."""
-        utc_ns, values = self._calendar.utc_ns, None if reports.values is None else reports.values.tolist()
+    def send_values(self, send: SendValues) -> None:
+        if not self._listeners:
+            self._group.fleet.listeners.append(self._report)
+            self._env.process(self._watch_outages())
+        self._listeners.append(send)
+
+    def _report(self, reports: RtuReports) -> None:
+        """Each message has the scan's values, if it is of a scan, and the status points that moved."""
+        now_ns, utc_ns = int(self._env.now), self._calendar.utc_ns
+        values = [] if reports.values is None else reports.values.tolist()
+        overflow = [] if reports.overflow is None else reports.overflow.tolist()
         for device in np.flatnonzero(reports.arrival_ns < NEVER).tolist():
-            points, sampled_ns = self._points[device], utc_ns(int(reports.sampled_ns[device]))
-            found = []
-            for point, position in points[BREAKER] + points[TAP]:
-                if self._sent[position] != (state := float(reports.indications[position])):
-                    self._sent[position] = state
+            sampled_ns, found = utc_ns(int(reports.sampled_ns[device])), []
+            for point, position in self._status[device]:
+                if self._latest.get(point) != (state := float(reports.indications[position])):
                     found.append(Value(point, state, utc_ns(int(reports.changed_ns[position]))))
-            if values and reports.overflow is not None:
-                found += [
-                    Value(point, values[position], sampled_ns, bool(reports.overflow[position]))
-                    for point, position in points[MEASUREMENT]
-                ]
-            yield int(reports.arrival_ns[device]), device, found
+                elif self.is_cut_off[device]:
+                    found.append(Value(point, state, sampled_ns))
+            if values:
+                found += [Value(point, values[at], sampled_ns, overflow[at]) for point, at in self._measured[device]]
+            self._latest.update((value.point, value.value) for value in found)
+            self.is_cut_off[device], self._heard_ns[device] = False, now_ns
+            self._send(device, int(reports.arrival_ns[device]), found)
+        self._cut_off(now_ns - self._heard_ns > _SCANS_UNTIL_CUT_OFF * self._group.timing.period_ns)
 
-    def point_list(self) -> Iterator[dict[str, Any]]:
-        names = self.group.table.name.tolist()
-        for device, by_kind in zip(self.group.fleet.wiring.names, self._points, strict=True):
-            for point, position in (entry for entries in by_kind.values() for entry in entries):
-                name = names[position] if point.kind == MEASUREMENT else self._names[position]
-                unit = _UNITS[name[-1]] if point.kind == MEASUREMENT else ""
-                where = {"protocol": "IEC 104", "device": device, "address": point.station, "point": point.address}
-                yield where | {"type": point.kind, "name": name, "unit": unit}
+    def _watch_outages(self) -> Generator[simpy.Event, Any, None]:
+        outages = self._group.fleet.outages + self._group.fleet.links.outages
+        for start_ns in sorted({outage.start_ns for outage in outages if outage.start_ns >= self._env.now}):
+            yield self._env.timeout(start_ns - self._env.now)
+            self._cut_off(~unaffected(outages, len(self.is_cut_off), start_ns))
 
+    def _cut_off(self, devices: Bools) -> None:
+        now_ns = int(self._env.now)
+        for device in np.flatnonzero(devices & ~self.is_cut_off).tolist():
+            self.is_cut_off[device], time_ns = True, self._calendar.utc_ns(now_ns)
+            points = [point for point, _ in self._status[device] + self._measured[device]]
+            self._send(
+                device, now_ns, [Value(one, self._latest.get(one, np.nan), time_ns, cut_off=True) for one in points]
+            )
 
-def stations_of(groups: list[FleetGroup], layout: Layout, calendar: Calendar) -> list[Stations]:
-    firsts = 1 + np.cumsum([0, *(len(group.buses) for group in groups)])
-    return [Stations(group, layout, calendar, int(first)) for group, first in zip(groups, firsts, strict=False)]
+    def _send(self, device: int, arrival_ns: int, values: list[Value]) -> None:
+        """Over TCP no message overtakes another, or a master would be left with the older state."""
+        self.arrived_ns[device] = arrival_ns = max(arrival_ns, int(self.arrived_ns[device]))
+        for send in self._listeners if values else ():
+            send(arrival_ns, values)

@@ -10,7 +10,8 @@ from pathlib import Path
 from devices.c37118 import Command, Data, Stamp
 from devices.c37118.frames import DATA_ON, SEND_CFG2
 from devices.captures import CaptureWriter, Flow
-from devices.iec104 import points
+from devices.iec104 import messages
+from devices.telecontrol import Value
 from harness.wire.publisher import Publisher
 
 CAPTURE, POINTS = "traffic.pcap", "points.csv"
@@ -55,18 +56,18 @@ class Traffic:
 
         self._queue(time_ns, write)
 
-    def _values(self, time_ns: int, values: list[points.Value]) -> None:
-        flow = _flow(2, values[0].point.station, points.PORT, _CENTRE)
+    def _values(self, time_ns: int, values: list[Value]) -> None:
+        flow = _flow(2, values[0].point.station, messages.PORT, _CENTRE)
 
         def write(at_ns: int) -> None:
             if flow not in self._opened:
                 self._opened.add(flow)
-                self._writer.write(at_ns, flow.back, points.START)
-                self._writer.write(at_ns, flow, points.STARTED)
-            for batch in points.batches(values):
-                self._writer.write(at_ns, flow, points.spontaneous(batch, self._numbered[flow]))
+                self._writer.write(at_ns, flow.back, messages.START)
+                self._writer.write(at_ns, flow, messages.STARTED)
+            for batch in messages.batches(values):
+                self._writer.write(at_ns, flow, messages.numbered(messages.encode(batch), self._numbered[flow]))
                 self._numbered[flow] += 1
-            self._writer.write(at_ns, flow.back, points.acknowledgement(self._numbered[flow]))
+            self._writer.write(at_ns, flow.back, messages.acknowledgement(self._numbered[flow]))
 
         self._queue(time_ns, write)
 

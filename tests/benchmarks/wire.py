@@ -3,13 +3,17 @@
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import harness
 from devices.c37118 import Client
 from devices.filters import ReportFilter
+from tests.masters import Dnp3Master, PlainMaster, Relay, dnp3_channel, tagged_seconds
+from tests.outside import eventually
 from tests.serving import served
 
 _SCENARIO = f"""
@@ -47,4 +51,60 @@ def serving():
         yield f"Client {number}", f"{len(stamps):,}", due - len(set(stamps)), *(f"{lag:.2f}" for lag in lags)
 
 
-TABLES = [serving]
+def telecontrol():
+    """`gridrig serve` with an RTU at every bus and a scan of 2 s for 60 s, to one master in another process whose
+    acknowledgements take 20 ms. The master counts the measurements that it gets. Over DNP3 it is opendnp3, with
+    unsolicited reports, and the 60 s begin when it has started every outstation. The target is nothing lost."""
+    yield "Grid", "Protocol", "Points", "Measurements due", "Received", "Counted lost", "Still waiting", "Flagged"
+    for grid, k in (("case300", 12), ("case1354pegase", 12), ("case1354pegase", 64)):
+        yield grid, f"IEC 104, k = {k}", *_scanned(grid, "iec104", 0, _over_iec104, "--iec104-k", k)
+    yield "case1354pegase", "DNP3", *_scanned("case1354pegase", "dnp3", 30, _over_dnp3, "--dnp3-port", 0)
+
+
+def _scanned(grid, protocol, start_up_s, listen, *options):
+    with tempfile.TemporaryDirectory() as name:
+        devices = "rtus: [{buses: all, scan_s: 2}], estimators: {e: {every_s: 30}}"
+        (path := Path(name) / "s.yaml").write_text(
+            f"{{name: live, grid: {grid}, duration_s: {start_up_s + 60}, {devices}}}"
+        )
+        with served(path, name, "--port", 0, "--wait", *options) as (process, *ports):
+            points = pd.read_csv(Path(name) / "live.points.csv")
+            ready_s, stamps_s, flagged = listen(ports[-1], points, process)
+            process.wait()
+        live = harness.load_result(Path(name) / "live").summary["live"]
+    assert ready_s < live["start_s"] + start_up_s, "the master took too long to start"
+    received = np.count_nonzero(np.array(stamps_s) >= live["start_s"] + start_up_s)
+    counts = (
+        len(points),
+        30 * sum(points.type == "M_ME_TF_1"),
+        received,
+        live[protocol]["lost"],
+        live[protocol]["waiting"],
+    )
+    return *(f"{count:,}" for count in counts), "yes" if flagged else "no"
+
+
+def _over_iec104(port, points, process):
+    stamps_s, flagged = [], False
+    with PlainMaster(Relay(port, 0.02).port) as master, suppress(ConnectionError):
+        ready_s = time.time()
+        for unit in master:
+            elements = list(unit.objects.values())
+            stamps_s += [tagged_seconds(elements[0])] * len(elements) * (unit.type == 36)
+            flagged |= unit.type == 30 and elements[0][0] == 1
+    return ready_s, stamps_s, flagged
+
+
+def _over_dnp3(port, points, process):
+    measured = points[points.type == "M_ME_TF_1"].astype({"dnp3_address": int, "dnp3_index": int})
+    with dnp3_channel((relay := Relay(port)).port) as channel:
+        masters = {address: Dnp3Master(channel, address) for address in set(measured.dnp3_address)}
+        eventually(lambda: all(master.is_ready for master in masters.values()))
+        ready_s, relay.delay_s = time.time(), 0.02
+        process.wait()
+    histories = (masters[row.dnp3_address].readings["analog_input", row.dnp3_index] for row in measured.itertuples())
+    stamps_s = [time_ms / 1e3 for history in histories for time_ms in {reading.time_ms for reading in history}]
+    return ready_s, stamps_s, any(master.overflowed for master in masters.values())
+
+
+TABLES = [serving, telecontrol]

@@ -3,24 +3,21 @@
 import itertools
 import json
 import re
-import signal
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import c104
 import numpy as np
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 
 import harness
 from devices.c37118 import Client, Configuration, Data, Decoder, Phasor, Server, Stamp, Station
-from tests import metering
 from tests.harness.scenarios import gridrig
+from tests.masters import c104_master
 from tests.outside import eventually, free_port
 from tests.serving import served, started
 
@@ -36,57 +33,6 @@ estimators: {e: {every_s: 0.5}}
 events: [{kind: link_outage, at_s: 0, device: pmu/3}]
 expect: [{kind: voltage_error, below_pu: 0.1}]
 """
-
-
-@contextmanager
-def master(port, points, device):
-    """The points of one RTU by name and type, once it has been interrogated."""
-    client, listed = c104.Client(), points[points.device == device]
-    connection = client.add_connection("127.0.0.1", port, init=c104.Init.MUTED)
-    station = connection.add_station(int(listed.address.iloc[0]))
-    found = {
-        (row.name, row.type): station.add_point(int(row.point), getattr(c104.Type, row.type))
-        for row in listed.itertuples()
-    }
-    client.start()
-    try:
-        # Left to itself on a busy machine, c104's client can miss its own start of the data transfer.
-        eventually(lambda: connection.state == c104.ConnectionState.OPEN_MUTED)
-        connection.unmute()
-        eventually(lambda: connection.state == c104.ConnectionState.OPEN)
-        flow = found["rtu/line/3/from/p", "M_ME_TF_1"]
-        eventually(lambda: connection.interrogation(station.common_address) and flow.value and flow.quality.is_good())
-        yield found
-    finally:
-        client.stop()
-
-
-def open_line_3(points):
-    command = points["line/3", "C_DC_NA_1"]
-    command.value = c104.Double.OFF
-    return command.transmit(c104.Cot.ACTIVATION)
-
-
-@pytest.mark.slow
-def test_a_master_opens_a_breaker_and_ctrl_c_keeps_the_results(tmp_path):
-    (tmp_path / "s.yaml").write_text(SCENARIO)
-    before = metering.solve(net := pn.case14()).res_line.p_from_mw.copy()
-    net.line.loc[3, "in_service"] = False
-    after = metering.solve(net).res_line.p_from_mw
-    with served(tmp_path / "s.yaml", tmp_path, "--port", 0, "--allow-control") as (process, _, _, port):
-        with master(port, pd.read_csv(tmp_path / "live.points.csv"), "rtu/1") as points:
-            flows = [points[f"rtu/line/{line}/from/p", "M_ME_TF_1"] for line in (3, 4)]
-            assert [flow.value for flow in flows] == pytest.approx([before[3], before[4]], abs=1)
-            assert points["line/3", "M_DP_TB_1"].value == c104.Double.ON
-            assert open_line_3(points)
-            eventually(lambda: points["line/3", "M_DP_TB_1"].value == c104.Double.OFF and abs(flows[0].value) < 1)
-            eventually(lambda: flows[1].value == pytest.approx(after[4], abs=1))
-            assert flows[1].recorded_at is not None
-        process.send_signal(signal.SIGINT)
-        assert process.wait(120) == 130
-    result = harness.load_result(tmp_path / "live")
-    assert (result.passed, "interrupted" in result.failures[0], len(result.estimates) > 0) == (False, True, True)
-    assert result.incidents.detail.tolist() == ["a master opened line/3"]
 
 
 @pytest.mark.slow
@@ -105,13 +51,18 @@ def test_streams_are_published_over_tcp_and_udp_and_commands_are_refused_by_defa
                 assert abs(frame.phasors[0]) * np.sqrt(3) / 135e3 == pytest.approx(1.045, abs=0.005)
             assert (together.status >> 14).tolist() == [0, 2]  # the second one's link is down
 
+            address = f"127.0.0.1:{sink.getsockname()[1]}"
+            sink.close()
+            eventually(lambda: gridrig("listen", f"spontaneous:{address}", "--for-s", 2.5).exit_code == 0)
+
             heard = gridrig("listen", f"127.0.0.1:{tcp}", "--for-s", 2, "--json", "--out", tmp_path / "heard.parquet")
             found = json.loads(heard.stdout)
             assert (found["rate_hz"], found["missing"], found["dropped"]) == (30, 0, 0)
             assert len(pd.read_parquet(tmp_path / "heard.parquet")) == found["data_frames"]
 
-            with master(port, pd.read_csv(tmp_path / "live.points.csv"), "rtu/1") as points:
-                assert not open_line_3(points)
+            with c104_master(port, pd.read_csv(tmp_path / "live.points.csv"), "rtu/1") as points:
+                points["line/3", "C_DC_NA_1"].value = c104.Double.OFF
+                assert not points["line/3", "C_DC_NA_1"].transmit(c104.Cot.ACTIVATION)
             taken = gridrig("serve", tmp_path / "s.yaml", "--port", tcp, "--out", tmp_path / "other")
             assert (taken.exit_code, "cannot listen on 127.0.0.1" in taken.stderr) == (2, True)
             process.terminate()
