@@ -1,6 +1,7 @@
 """Printing. Nothing here reads markup, so a name with brackets or escape codes prints as what it is."""
 
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -71,6 +72,8 @@ def say_verdict(result: "Result") -> None:
                 f"  {title}: {counts['sent']:,} values sent to {counts['masters']} master(s), {counts['lost']:,} lost, "
                 f"{counts['waiting']:,} still waiting. {counts['obeyed']:,} command(s) obeyed{refused}"
             )
+    for text in summary.get("tracebacks", ()):
+        say((textwrap.indent(text, "  "), "dim"))
     if not result.passed:
         say("  Rerun:  ", (summary["rerun"], "bold"))
     if result.report:
