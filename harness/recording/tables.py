@@ -16,7 +16,7 @@ FORMAT = 1
 Row = dict[str, Any]
 # The outcomes that gave voltages, and those of a faulty external estimator. The others: unobservable, not_converged,
 # invalid and no_answer.
-MADE, BROKEN = ("complete", "restored", "partial"), ("raised", "nonsense", "timed_out")
+MADE, BROKEN = ("complete", "restored", "partial"), ("raised", "nonsense", "timed_out", "crashed")
 _ROWS_IN_MEMORY = 20_000
 
 _TYPES = {"s": pa.string(), "f": pa.float64(), "i": pa.int64(), "b": pa.bool_()}
