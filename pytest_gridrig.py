@@ -12,7 +12,7 @@ import pytest
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    group, allowing = parser.getgroup("gridrig"), "Let scenarios run the Python code that they name."
+    group, allowing = parser.getgroup("gridrig"), "Let scenarios run the code that they name."
     group.addoption("--gridrig-allow-code", action="store_true", help=allowing)
     group.addoption("--gridrig-seed", type=int, metavar="N", help="In place of each scenario's own seed.")
     group.addoption("--gridrig-out", type=Path, metavar="DIR", help="Keep results and reports under DIR.")
@@ -58,9 +58,9 @@ def run_scenario(request: pytest.FixtureRequest) -> Callable[..., Any]:
     from harness.pytest_items import run_in
 
     def run(scenario: Any, seed: int | None = None, *, changes: Any = None, must_pass: bool = True) -> Any:
-        result = run_in(request.node, scenario, seed, changes)
-        if must_pass and not result.passed:
-            pytest.fail(repr(result) + (f"\nReport: {result.report}" if result.report else ""), pytrace=False)
-        return result
+        finished = run_in(request.node, scenario, seed, changes)
+        if must_pass and not finished.result.passed:
+            finished.fail(repr(finished.result))
+        return finished.result
 
     return run

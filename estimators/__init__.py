@@ -2,6 +2,7 @@
 
 from estimators.errors import InvalidInput, NotConverged, Unobservable
 from estimators.estimator import Estimator
+from estimators.measurement_model import MeasurementModel
 from estimators.measurements import Measurements
 from estimators.network import Network
 from estimators.observability.analysis import analyse_observability
@@ -17,6 +18,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "InvalidInput",
+    "MeasurementModel",
     "Measurements",
     "Network",
     "NotConverged",

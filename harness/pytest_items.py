@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import pytest
 
@@ -13,11 +13,26 @@ from harness.recording.result import Result, labels
 from harness.scenario.schema import load_scenario
 from harness.spec.problems import ScenarioError
 from harness.spec.setup import source_of
+from harness.spec.tracebacks import describe_exception, traceback_text, up_to_the_user
 
 
-def run_in(node: Any, scenario: Any, seed: int | None = None, changes: Any = None) -> Result:
+class Run(NamedTuple):
+    result: Result
+    exceptions: list[Exception]  # that the user's code raised
+
+    def fail(self, message: str) -> NoReturn:
+        """With the traceback of the exception that the message speaks of, so that `--pdb` opens where that arose."""
+        blamed = [error for error in self.exceptions if describe_exception(error) in message] or self.exceptions
+        lines = [message, *map(traceback_text, blamed[:1])]
+        lines += [f"Report: {self.result.report}"] if self.result.report else []
+        failure = pytest.fail.Exception("\n".join(lines), pytrace=False)
+        raise failure.with_traceback(up_to_the_user(blamed[0]) if blamed else None)
+
+
+def run_in(node: Any, scenario: Any, seed: int | None = None, changes: Any = None) -> Run:
     """With the plugin's options. Results are kept apart by test, and by worker under xdist."""
-    from harness.running.simulation import run
+    from harness.running.rig import assemble
+    from harness.running.simulation import run_rig
 
     config, out = node.config, node.config.getoption("gridrig_out")
     if out is not None:
@@ -25,7 +40,8 @@ def run_in(node: Any, scenario: Any, seed: int | None = None, changes: Any = Non
         out = config.invocation_params.dir / out / os.environ.get("PYTEST_XDIST_WORKER", "") / place
     allow_code = config.getoption("gridrig_allow_code") or config.getini("gridrig_allow_code")
     seed = config.getoption("gridrig_seed") if seed is None else seed
-    return run(scenario, seed, out=out, changes=changes, allow_code=allow_code)
+    rig = assemble(scenario, seed, changes, allow_code)
+    return Run(run_rig(rig, out), list(rig.code.exceptions.values()))
 
 
 def _in_pytest_terms(error: ScenarioError) -> str:
@@ -45,7 +61,7 @@ class ScenarioFile(pytest.File):
             yield CheckItem.from_parent(self, name=name, number=number, line=line)
 
     @cached_property
-    def outcome(self) -> Result | ScenarioError:
+    def outcome(self) -> Run | ScenarioError:
         try:
             return run_in(self, self._argument)
         except ScenarioError as error:
@@ -63,12 +79,12 @@ class CheckItem(pytest.Item):
 
     def runtest(self) -> None:
         assert isinstance(self.parent, ScenarioFile)
-        if isinstance(result := self.parent.outcome, ScenarioError):
-            pytest.fail(_in_pytest_terms(result), pytrace=False)
+        if isinstance(run := self.parent.outcome, ScenarioError):
+            pytest.fail(_in_pytest_terms(run), pytrace=False)
+        result = run.result
         checks = result.checks[self._number : self._number + 1]
         if lines := [*(check.message for check in checks if not check.passed), *result.summary["problems"]]:
-            lines += [f"Rerun: {result.summary['rerun']}", *([f"Report: {result.report}"] if result.report else [])]
-            pytest.fail("\n".join(lines), pytrace=False)
+            run.fail("\n".join([*lines, f"Rerun: {result.summary['rerun']}"]))
 
     def reportinfo(self) -> tuple[Path, int, str]:
         return self.path, self._line - 1, f"{self.path.name}: {self.name}"

@@ -50,7 +50,7 @@ def plan(
             raise InvalidInput("N-1 adds an event of its own; put the one of events.+ into the scenario")
         rig = assemble(argument, first_seed, settings | variant.changes, allow_code)
         cases += with_losses(variant, rig, losses, loss_at_s)
-        named_code |= rig.runs_named_code
+        named_code |= rig.code.was_named
     if not 1 <= runs * len(cases) <= limits.RUNS or rig.seed + runs > 2**63:
         raise InvalidInput(f"a campaign has from 1 to {limits.RUNS:,} runs, not {runs * len(cases):,}")
     inputs = JobInputs.pack(argument, settings, (variant.changes for variant in variants), named_code)

@@ -7,6 +7,7 @@ from typing import Any
 import simpy
 
 from harness.centre.control_centre import ControlCentre
+from harness.centre.external.command import CommandEstimator
 from harness.centre.external.runner import Runner
 from harness.centre.inputs import Inputs
 from harness.centre.remote import RemoteTask
@@ -41,6 +42,10 @@ def build_centre(
             voltages = [f"bus/{bus}/v" for bus in grid.layout.bus_index]
             stream = streams.open(section, voltages, grid.layout.three_phase)
             return RemoteTask(name, section, inputs, stream, grid.layout.volts)
+        if section.command:
+            program = CommandEstimator(*code.locate(section.command_words, section.files), section.timeout_s)
+            code.programs.callback(program.close)
+            return ExternalTask(name, section, inputs, Runner(program, None))  # it keeps the time itself
         if section.is_external:
             return ExternalTask(name, section, inputs, Runner(_callable(grid, code, section), section.timeout_s))
         return LibraryTask(name, section, inputs, grid.network, _library_options(grid, section))

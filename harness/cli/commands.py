@@ -38,7 +38,7 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a scenario key, such as links.scada.loss=0.1."),
 ]
-AllowCode = Annotated[bool, typer.Option("--allow-code", help="Let scenarios run the Python code that they name.")]
+AllowCode = Annotated[bool, typer.Option("--allow-code", help="Let scenarios run the code that they name.")]
 AllowControl = Annotated[bool, typer.Option("--allow-control", help="Let others switch the simulated grid.")]
 Scenario = Annotated[str, typer.Argument(help="A file or a bundled name.")]
 Runs = Annotated[int, typer.Option(metavar="N", help="The number of seeds for each case.")]

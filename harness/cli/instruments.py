@@ -23,7 +23,8 @@ from harness.report.page import MARK, render_page
 from harness.report.plots import ALARM, PALETTE, Figure, base_layout
 from harness.report.terminal import say, say_table, verdict_word
 from harness.spec.problems import BadKey
-from harness.spec.user_code import describe_exception, load_callable
+from harness.spec.tracebacks import describe_exception
+from harness.spec.user_code import load_callable
 
 _LEAST_ERROR = 1e-4  # of the limit, for a logarithmic axis
 

@@ -56,7 +56,7 @@ class Rig:
     scenario: Scenario
     seed: int
     changes: Changes
-    runs_named_code: bool
+    code: UserCode
     env: simpy.Environment
     calendar: Calendar
     streams: list[InputStream]
@@ -131,7 +131,7 @@ def assemble(
         env.process(run_controllers(env, truth, switchgear))
     truth.memory_ns = field.lookback_ns(centre.longest_age_ns)
     parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, extras, addresses, notes)
-    return Rig(scenario, seed, changes or {}, code.was_named, env, calendar, streams.opened, *parts)
+    return Rig(scenario, seed, changes or {}, code, env, calendar, streams.opened, *parts)
 
 
 def _chosen_signals(record: Record, field: Field) -> tuple[frozenset[str], list[tuple[FleetGroup, int]]]:

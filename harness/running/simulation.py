@@ -79,6 +79,7 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None, pacer: Pacer | 
     warm_up(rig)
     began = perf_counter()
     with open_tables(folder, is_feeder(rig.truth.net), grid.layout.three_phase) as tables, ExitStack() as closing:
+        closing.enter_context(rig.code.programs)
         scorer = Scorer(grid, rig.truth, rig.log, rig.field, centre.tasks + centre.shadows, tables["exchanges"])
         centre.observers.append(Recorder(grid.layout, tables, record.voltages_every_s, scorer))
         files = _start_extras(rig, folder, tables, closing)

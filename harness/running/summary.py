@@ -10,6 +10,7 @@ from harness.recording.tables import FORMAT, Recording
 from harness.running.rig import Rig
 from harness.scenario.changes import rerun_command
 from harness.spec.setup import source_of
+from harness.spec.tracebacks import traceback_text
 
 _MOST_INCIDENTS = 100
 
@@ -31,6 +32,7 @@ def summarise(
         "wall_s": wall_s,
         "checks": [asdict(check) for check in checks],
         "problems": problems,
+        "tracebacks": [traceback_text(error) for error in rig.code.exceptions.values()],
         "notes": rig.notes,
         "beyond_limits": rig.truth.beyond_limits or None,
         "incidents": recording.incidents.head(_MOST_INCIDENTS).to_dict("records"),
@@ -54,7 +56,7 @@ def _problems_without_checks(estimators: dict[str, dict[str, Any]]) -> list[str]
 
 def _rerun(rig: Rig, command: str) -> str:
     if argument := source_of(rig.scenario).argument:
-        return rerun_command(argument, rig.seed, rig.changes, rig.runs_named_code, command)
+        return rerun_command(argument, rig.seed, rig.changes, rig.code.was_named, command)
     return f"harness.run(scenario, seed={rig.seed}{f', changes={rig.changes}' if rig.changes else ''})"
 
 

@@ -7,14 +7,26 @@ from pydantic import Field, model_validator
 from estimators.bad_data import IDENTIFIERS
 from estimators.methods import METHODS
 from harness.spec.equipment import StreamSection, one_of
-from harness.spec.section import Bus, Buses, Positive, Share, Span, explained
-from harness.spec.user_code import Call
+from harness.spec.section import Bus, Buses, FileName, Positive, Share, Span, explained
+from harness.spec.user_code import Call, name_of
 
 PEERS = ("pandapower", "power_grid_model")
 MethodName = Annotated[str, *one_of([*METHODS, *PEERS])]
 IdentifierName = Annotated[str, *one_of(IDENTIFIERS)]
 _Angle = Literal["auto"] | Annotated[float, Field(ge=0, le=90)]
-_RIG_KEYS = {"every_s", "use", "stale_after_s", "on_unobservable", "zero_injection", "call", "options", "timeout_s"}
+_Word = Annotated[str, Field(pattern=r"^[^\x00]*$")] | int | float
+_RIG_KEYS = {
+    "command",
+    "files",
+    "every_s",
+    "use",
+    "stale_after_s",
+    "on_unobservable",
+    "zero_injection",
+    "call",
+    "options",
+    "timeout_s",
+}
 _EXTERNAL_KEYS = {"every_s", "use", "stale_after_s", "timeout_s"}
 _PEER_KEYS = {"method", "tolerance_pu", "max_iterations"}
 
@@ -28,9 +40,16 @@ class EstimatorSection(StreamSection):
     """Or your own estimator: `module:callable`, which needs `--allow-code`. In Python also the callable itself."""
     options: dict[str, Any] = Field(default_factory=dict)
     """`call`: its keyword arguments."""
+    command: Annotated[
+        Annotated[list[_Word], Field(min_length=1)] | None,
+        explained("a program and its arguments, such as [octave, wls.m]"),
+    ] = None
+    """Or your own estimator in any language: a program and its arguments. It needs `--allow-code`."""
+    files: list[FileName] = Field(default_factory=list)
+    """`command`: the files that it needs and does not name, such as `lib/*.m`, for a campaign to send its workers."""
     timeout_s: Span | None = 60
-    """`call` and peers: the wall time allowed for one estimate. With null it runs in the main thread, for a
-    debugger. For a live `stream` it is 1 by default."""
+    """`call`, `command` and peers: the wall time allowed for one estimate. With null a `call` runs in the main
+    thread, for a debugger. For a live `stream` it is 1 by default."""
     bad_data: IdentifierName | None = None
     """How bad data is identified. Without it, it is only detected."""
     diagnose: bool = False
@@ -93,6 +112,8 @@ class EstimatorSection(StreamSection):
             fitting = _EXTERNAL_KEYS | set(StreamSection.model_fields)
         elif self.call is not None:
             fitting = _EXTERNAL_KEYS | {"call", "options"}
+        elif self.command is not None:
+            fitting = _EXTERNAL_KEYS | {"command", "files"}
         elif self.is_external:
             fitting = _EXTERNAL_KEYS | _PEER_KEYS | ({"bad_data"} if self.method == "pandapower" else set())
             if self.sources != "rtus":
@@ -100,19 +121,31 @@ class EstimatorSection(StreamSection):
             if self.bad_data not in (None, "largest_residual"):
                 raise ValueError("pandapower's only bad_data is largest_residual")
         else:
-            fitting = set(type(self).model_fields) - {"options", "timeout_s", *StreamSection.model_fields}
+            fitting = set(type(self).model_fields) - {"options", "files", "timeout_s", *StreamSection.model_fields}
         if self.stream and self.sources == "rtus" and self.every_s is None:
             raise ValueError("a stream that answers to RTUs alone needs every_s, which says what stamps are due")
         if stray := sorted(self.model_fields_set - fitting):
-            raise ValueError(
-                f"{', '.join(stray)} does not go with "
-                f"{'stream' if self.stream else 'call' if self.call else self.method}"
-            )
+            raise ValueError(f"{', '.join(stray)} does not go with {self._outside_key or self.method}")
         return self
 
     @property
     def is_external(self) -> bool:
-        return self.call is not None or self.stream is not None or self.method in PEERS
+        return bool(self._outside_key) or self.method in PEERS
+
+    @property
+    def label(self) -> str:
+        """What does the estimating."""
+        if self.call is not None:
+            return name_of(self.call)
+        return self.stream or " ".join(self.command_words) or self.method
+
+    @property
+    def command_words(self) -> list[str]:
+        return [str(word) for word in self.command or ()]
+
+    @property
+    def _outside_key(self) -> str | None:
+        return next((key for key in ("stream", "call", "command") if getattr(self, key) is not None), None)
 
     @property
     def sources(self) -> str:

@@ -1,19 +1,24 @@
-"""Finds the estimators, events and checks that a scenario names as `module:callable`."""
+"""Finds the estimators, events and checks that a scenario names as `module:callable`, and its programs."""
 
 import functools
+import glob
 import importlib
 import inspect
+import os
 import re
+import shutil
 import sys
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import PlainValidator, WithJsonSchema
 
+from estimators import NotConverged, Unobservable
 from gridrig_name_clash import PACKAGES, NameClash, namesake, prefer_our_packages
 from harness.spec.problems import BadKey
+from harness.spec.tracebacks import describe_exception
 
 _NAME = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
@@ -36,16 +41,45 @@ class UserCode:
 
     def __init__(self, folder: Path, allowed: bool) -> None:
         self._folder, self._allowed, self.was_named = folder, allowed, False
+        self.exceptions: dict[int, Exception] = {}  # the first of each loaded callable
+        self.programs = ExitStack()  # ends those that the run started
 
     def load(self, call: Any, options: dict[str, Any]) -> Callable[..., Any]:
         self.was_named |= isinstance(call, str)
-        return load_callable(call, options, self._folder, self._allowed)
+        loaded = load_callable(call, options, self._folder, self._allowed)
+
+        def watched(*arguments: Any) -> Any:
+            try:
+                return loaded(*arguments)
+            except Exception as error:
+                if not isinstance(error, NotConverged | Unobservable):  # with these an estimator gives up
+                    self.exceptions.setdefault(id(loaded), error)
+                raise
+
+        return watched
+
+    def locate(self, command: Sequence[str], files: Sequence[str]) -> tuple[list[str], Path]:
+        """The command with its program's full path, and the folder to run it in. Raises `BadKey`."""
+        self.was_named, (program, *arguments) = True, command
+        if not self._allowed:
+            raise BadKey("command", _untrusted(" ".join(command)[:200]))
+        folder = command_folder(command, self._folder)
+        beside = shutil.which(folder / program)
+        found = beside if os.path.dirname(program) else shutil.which(program) or beside  # noqa: PTH120 - it keeps "./"
+        if not found:
+            raise BadKey(
+                "command", f"there is no program {program[:80]} on the path or in {folder}, or it is not executable"
+            )
+        for pattern in files:
+            if not matching_files(pattern, folder):
+                raise BadKey("files", f"no file in {folder} matches {pattern[:80]}")
+        return [str(Path(found).absolute()), *arguments], folder
 
 
 def load_callable(call: Any, options: dict[str, Any], folder: Path, allowed: bool) -> Callable[..., Any]:
     """A class is made once, from the options. A function gets them with each call. Raises `BadKey`."""
     if isinstance(call, str) and not allowed:
-        raise BadKey("call", f"it would run {call}. If you trust that, pass --allow-code, or allow_code=True in Python")
+        raise BadKey("call", _untrusted(call))
     try:
         found = _import(call, roots_of(folder)) if isinstance(call, str) else call
         found = found(**options) if inspect.isclass(found) else functools.partial(found, **options)
@@ -58,16 +92,25 @@ def load_callable(call: Any, options: dict[str, Any], folder: Path, allowed: boo
     return found
 
 
+def _untrusted(code: str) -> str:
+    return f"it would run {code}. If you trust that, pass --allow-code, or allow_code=True in Python"
+
+
 def name_of(call: Any) -> str:
     return call if isinstance(call, str) else getattr(call, "__name__", type(call).__name__)
 
 
-def describe_exception(error: BaseException) -> str:
-    """With the last line that is not in a library, since that is the one that the user can mend."""
-    libraries = (sys.prefix, sys.base_prefix, "<", *(str(Path(__file__).parents[2] / name) for name in PACKAGES))
-    frames = [one for one in traceback.extract_tb(error.__traceback__) if not one.filename.startswith(libraries)]
-    place = f" ({Path(frames[-1].filename).name}:{frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {str(error)[:300]}".removesuffix(": ") + place
+def command_folder(command: Sequence[str], folder: Path) -> Path:
+    """Where a command runs: beside the scenario, unless the files that it names are in the current folder alone."""
+    return max(roots_of(folder), key=lambda root: len(named_files(command, root)))
+
+
+def named_files(command: Sequence[str], folder: Path) -> list[str]:
+    return [word for word in command if not Path(word).is_absolute() and os.path.isfile(folder / word)]  # noqa: PTH113 - a word can be too long for a name
+
+
+def matching_files(pattern: str, folder: Path) -> list[str]:
+    return named_files(sorted(glob.glob(pattern, root_dir=folder, recursive=True)), folder)  # noqa: PTH207
 
 
 def roots_of(folder: Path) -> list[Path]:

@@ -3,7 +3,7 @@
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +54,8 @@ def serving():
 def telecontrol():
     """`gridrig serve` with an RTU at every bus and a scan of 2 s for 60 s, to one master in another process whose
     acknowledgements take 20 ms. The master counts the measurements that it gets. Over DNP3 it is opendnp3, with
-    unsolicited reports, and the 60 s begin when it has started every outstation. The target is nothing lost."""
+    unsolicited reports and a connection for each 100 outstations, and the 60 s begin when it has started them all. The
+    target is nothing lost."""
     yield "Grid", "Protocol", "Points", "Measurements due", "Received", "Counted lost", "Still waiting", "Flagged"
     for grid, k in (("case300", 12), ("case1354pegase", 12), ("case1354pegase", 64)):
         yield grid, f"IEC 104, k = {k}", *_scanned(grid, "iec104", 0, _over_iec104, "--iec104-k", k)
@@ -97,10 +98,16 @@ def _over_iec104(port, points, process):
 
 def _over_dnp3(port, points, process):
     measured = points[points.type == "M_ME_TF_1"].astype({"dnp3_address": int, "dnp3_index": int})
-    with dnp3_channel((relay := Relay(port)).port) as channel:
-        masters = {address: Dnp3Master(channel, address) for address in set(measured.dnp3_address)}
+    addresses, masters, relays = sorted(set(measured.dnp3_address)), {}, []
+    with ExitStack() as stack:
+        for first in range(0, len(addresses), 100):  # with all on one, opendnp3 takes a minute to start them
+            relays.append(Relay(port))
+            channel = stack.enter_context(dnp3_channel(relays[-1].port))
+            masters |= {address: Dnp3Master(channel, address) for address in addresses[first : first + 100]}
         eventually(lambda: all(master.is_ready for master in masters.values()))
-        ready_s, relay.delay_s = time.time(), 0.02
+        ready_s = time.time()
+        for relay in relays:
+            relay.delay_s = 0.02
         process.wait()
     histories = (masters[row.dnp3_address].readings["analog_input", row.dnp3_index] for row in measured.itertuples())
     stamps_s = [time_ms / 1e3 for history in histories for time_ms in {reading.time_ms for reading in history}]

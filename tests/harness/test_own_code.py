@@ -1,6 +1,8 @@
 """Users' own estimators, events and checks, and the peers."""
 
+import re
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -101,6 +103,28 @@ def test_an_external_estimator_that_breaks_once_is_recorded_and_fails_its_checks
     assert result.estimates.outcome.tolist() == ["complete", outcome, "complete", "complete"]
     assert [check.passed for check in result.checks] == [False, True, True]
     assert detail in result.checks[0].message
+
+
+def test_the_first_exception_of_each_callable_keeps_its_traceback():
+    def inner():
+        raise KeyError("deep")
+
+    def gives_up(snapshot):
+        raise NotConverged("no")
+
+    estimators = {"e": lambda snapshot: inner(), "other": gives_up, "ours": {}}
+    expect = [{"kind": "custom", "estimator": "ours", "call": lambda estimates, tables: 1 / 0}]
+    first, second = harness.run(small(duration_s=3, estimators=estimators, expect=expect)).summary["tracebacks"]
+    assert re.findall(r", in (\S+)", first) == ["<lambda>", "inner"]
+    assert (first.endswith("KeyError: 'deep'"), "ZeroDivisionError" in second) == (True, True)
+
+
+def test_the_example_kalman_filter_beats_wls_and_follows_a_trip():
+    result = harness.run(Path(__file__).parents[2] / "docs/examples/kalman.scenario.yaml", allow_code=True)
+    assert result.passed, result
+    found = errors(result)
+    assert found.kalman.mean() < 0.6 * found.wls.mean()
+    np.testing.assert_allclose(found.kalman.iloc[[0, 21]], found.wls.iloc[[0, 21]], atol=1e-6)  # where it has no past
 
 
 def test_giving_up_is_no_breakage():

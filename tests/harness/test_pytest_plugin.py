@@ -11,17 +11,18 @@ import pytest
 TUTORIAL = Path(__file__).parents[2] / "docs" / "tutorial.md"
 
 
-def python(folder, *arguments):
+def python(folder, *arguments, typed=None):
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}  # pandapower's compiling would take longer than the runs
     return subprocess.run(
-        [sys.executable, "-B", *arguments], cwd=folder, env=environment, capture_output=True, text=True
+        [sys.executable, "-B", *arguments], cwd=folder, env=environment, input=typed, capture_output=True, text=True
     ).stdout
 
 
 @pytest.mark.slow
 def test_the_tutorial_fails_and_then_passes(tmp_path):
     text = TUTORIAL.read_text()
-    *files, (_, mended) = re.findall(r"Save this as `(.+?)`.*?```\w+\n(.*?)```", text, re.DOTALL)
+    files = re.findall(r"Save this as `(.+?)`.*?```\w+\n(.*?)```", text, re.DOTALL)
+    mended = dict(files)["my_estimator.py"] + re.search(r"Add this to.*?```\w+\n(.*?)```", text, re.DOTALL)[1]
     command = ["-m", *re.search(r"```sh\n(.*)\n", text)[1].split()]
     for name, content in files:
         (tmp_path / name).write_text(content)
@@ -55,6 +56,21 @@ def test_the_fixture_the_options_and_faulty_files(tmp_path):
     assert "typo.scenario.yaml:4: estimators.e.methd: there is no such key" in output
     assert "pass --gridrig-allow-code" in output
     assert len(list(tmp_path.glob("kept/**/report.html"))) == 3
+
+
+@pytest.mark.slow
+def test_the_debugger_stops_in_the_users_frame_and_a_command_runs(tmp_path):
+    plain = "grid: case9\nduration_s: 1\nrtus: [{buses: all}]\n"
+    (tmp_path / "own.py").write_text(
+        "import numpy as np\n\ndef f(snapshot):\n    rows = len(snapshot.model.z)\n    np.linalg.inv([[0.0]])\n"
+    )
+    (tmp_path / "a.scenario.yaml").write_text(plain + "estimators: {e: {call: 'own:f'}}")
+    (tmp_path / "test_own.py").write_text("def test_it(run_scenario):\n    run_scenario('a.scenario.yaml')\n")
+    (tmp_path / "z.scenario.yaml").write_text(plain + "estimators: {e: {command: [sh, -c, 'echo no licence >&2']}}")
+    typed = "p f'{rows} rows'\nc\n" * 2 + "c\n"
+    output = python(tmp_path, "-m", "pytest", "--gridrig-allow-code", "--pdb", typed=typed)
+    assert len(re.findall(r"> \S*own.py\(5\)f\(\)", output)) == len(re.findall(r"'\d+ rows'", output)) == 2, output
+    assert ('own.py", line 5, in f' in output, "no licence" in output, "3 failed" in output) == (True, True, True)
 
 
 def test_it_costs_other_projects_nothing(tmp_path):

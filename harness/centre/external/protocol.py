@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estimators import InvalidInput, Network
+from estimators import InvalidInput, MeasurementModel, Measurements, Network
 from estimators.measurements.table import SHUNTS_MARK
 
 _POLAR = {"v_phasor": ("v", "va"), "i_phasor": ("i", "ia")}
@@ -22,6 +23,12 @@ class Snapshot:
     net: Any  # the grid as reported. It is the same object until a switching is reported
     network: Network  # the same, for the `estimators` library
     measurements: pd.DataFrame  # those that arrived and are fit to use, by name. Injections include shunts
+    _whole_plan: Measurements | None = field(default=None, repr=False)  # with the absent ones, so it is prepared once
+
+    @cached_property
+    def model(self) -> MeasurementModel:
+        """The measurements as equations on the network."""
+        return MeasurementModel(self.network, self.measurements if self._whole_plan is None else self._whole_plan)
 
     def to_pandapower(self) -> Any:
         """A new copy of `net` whose `measurement` table follows the conventions of pandapower's estimator."""

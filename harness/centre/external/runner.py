@@ -15,7 +15,7 @@ from estimators.errors import some
 from estimators.results.estimate import workings_of
 from harness.centre.external.protocol import Answer, Snapshot
 from harness.centre.output import NoEstimate, Output, floating_islands
-from harness.spec.user_code import describe_exception
+from harness.spec.tracebacks import describe_exception
 
 _MOST_TIMEOUTS = 3  # in a row; after them each further estimate would only cost its timeout
 _MOST_PU = 10.0
@@ -32,7 +32,7 @@ class Runner:
         if self._shown is None or self._shown[0] is not network:  # copies, so that it can harm no other estimator
             self._shown = network, copy.deepcopy(network.source), copy.deepcopy(network)
         present = ~np.isnan(measurements.values)
-        snapshot = Snapshot(time_s, *self._shown[1:], measurements.to_table()[present])
+        snapshot = Snapshot(time_s, *self._shown[1:], measurements.to_table()[present], measurements)
         try:
             return _checked(self._call(snapshot), network, measurements)
         except NoEstimate as failure:
@@ -54,6 +54,8 @@ class Runner:
             self._within_time(work, self._timeout_s)
         if returned:
             return returned[0]
+        if raised and isinstance(raised[0], NoEstimate):
+            raise raised[0]
         if raised and isinstance(raised[0], Unobservable | NotConverged):
             raise NoEstimate.of(raised[0])
         raise NoEstimate("raised", f"it raised {describe_exception(raised[0])}" if raised else "it was aborted")
