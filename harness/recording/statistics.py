@@ -6,7 +6,6 @@ import pandas as pd
 
 from harness.centre.task import Task
 from harness.recording.tables import BROKEN, MADE, Recording
-from harness.spec.user_code import name_of
 
 
 def estimator_statistics(task: Task, recording: Recording) -> dict[str, Any]:
@@ -14,8 +13,7 @@ def estimator_statistics(task: Task, recording: Recording) -> dict[str, Any]:
     made, errors = due[due.outcome.isin(MADE)], due.error_pu.dropna()
     gaps, disturbed = due.detail[~due.outcome.isin(["complete", "restored"])], made[made.disturbed]
     return {
-        "method": task.section.stream
-        or (task.section.method if task.section.call is None else name_of(task.section.call)),
+        "method": task.section.label,
         "bad_data": task.section.bad_data,
         "due": len(due),
         "made": len(made),
