@@ -9,8 +9,9 @@ import simpy
 from harness.centre.control_centre import ControlCentre
 from harness.centre.external.command import CommandEstimator
 from harness.centre.external.runner import Runner
+from harness.centre.federated import FederateTask
 from harness.centre.inputs import Inputs
-from harness.centre.remote import RemoteTask
+from harness.centre.remote import StreamTask
 from harness.centre.task import ExternalTask, LibraryTask, Task
 from harness.centre.topology import Topology
 from harness.grid.building import Grid
@@ -41,7 +42,9 @@ def build_centre(
         if section.stream:
             voltages = [f"bus/{bus}/v" for bus in grid.layout.bus_index]
             stream = streams.open(section, voltages, grid.layout.three_phase)
-            return RemoteTask(name, section, inputs, stream, grid.layout.volts)
+            return StreamTask(name, section, inputs, stream, grid.layout.volts)
+        if section.federate:
+            return FederateTask(name, section, inputs)
         if section.command:
             program = CommandEstimator(*code.locate(section.command_words, section.files), section.timeout_s)
             code.programs.callback(program.close)

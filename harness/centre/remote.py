@@ -1,4 +1,6 @@
-"""An estimator outside the rig, which answers with a C37.118 stream of voltages."""
+"""An estimator outside the rig, whose answers come later."""
+
+from abc import abstractmethod
 
 import numpy as np
 
@@ -18,22 +20,35 @@ _PLAUSIBLE_PU = (0.01, 10.0)  # of the largest voltage; beyond these, the stream
 
 
 class RemoteTask(Task):
-    """An answer is due with the stamp of each aligned frame, or at each multiple of `every_s`."""
+    """Simulated time goes on while it works, for `timeout_ns` at most."""
+
+    def __init__(self, name: str, section: EstimatorSection, inputs: Inputs, waits: bool) -> None:
+        super().__init__(name, section, inputs)
+        given = section.timeout_s if "timeout_s" in section.model_fields_set else None
+        self.timeout_ns = nanoseconds(given or _USUAL_TIMEOUT_S) * waits
+
+    def estimate(self, network: Network, measurements: Measurements, now_ns: int) -> Output | NoEstimate:
+        """What stands unless `concluded` finds an answer."""
+        return NoEstimate(
+            "no_answer", f"no {'frame with that stamp' if self.section.stream else 'answer'} came in time"
+        )
+
+    @abstractmethod
+    def concluded(self, attempt: Attempt, stamp_ns: int) -> Attempt:
+        """Once the time for its answer is up."""
+
+
+class StreamTask(RemoteTask):
+    """It answers with a C37.118 stream of voltages. An answer is due with the stamp of each aligned frame, or at each
+    multiple of `every_s`."""
 
     def __init__(
         self, name: str, section: EstimatorSection, inputs: Inputs, stream: InputStream, volts: Floats
     ) -> None:
-        super().__init__(name, section, inputs)
+        super().__init__(name, section, inputs, waits=isinstance(stream, LiveStream))
         self._stream, self._volts = stream, volts
-        given = section.timeout_s if "timeout_s" in section.model_fields_set else None
-        self.timeout_ns = nanoseconds(given or _USUAL_TIMEOUT_S) * isinstance(stream, LiveStream)
-
-    def estimate(self, network: Network, measurements: Measurements, now_ns: int) -> Output | NoEstimate:
-        """What stands unless `concluded` finds an answer."""
-        return NoEstimate("no_answer", "no frame with that stamp came in time")
 
     def concluded(self, attempt: Attempt, stamp_ns: int) -> Attempt:
-        """Once the time for its answer is up."""
         attempt = attempt._replace(stamp_ns=stamp_ns, describes_ns=stamp_ns)
         network, arrival = attempt.epoch.network_at(attempt.time_ns), self._stream.take(stamp_ns)
         if arrival is None or not isinstance(network, Network):

@@ -426,6 +426,24 @@ def _serve(
     return serve(scenario, endpoints, Conduct(allow_control, select_first, wait), seed, out, settings or [], allow_code)
 
 
+@command("federate")
+def _federate(
+    scenario: Scenario,
+    broker: Annotated[str, typer.Option(metavar="HOST:PORT", help="The federation's broker.")] = "127.0.0.1:23404",
+    core: Annotated[str, typer.Option(metavar="TYPE", help="The broker's: zmq, zmq_ss, tcp or tcp_ss.")] = "zmq",
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Listen for the broker here.")] = "127.0.0.1",
+    allow_control: AllowControl = False,
+    seed: Seed = None,
+    out: Out = DEFAULT_OUT,
+    settings: Settings = None,
+    allow_code: AllowCode = False,
+) -> int:
+    """Run a scenario as a federate of a HELICS co-simulation, under its time."""
+    from harness.cli.federating import federate, membership_of
+
+    return federate(scenario, membership_of(broker, core, host), allow_control, seed, out, settings or [], allow_code)
+
+
 @command("listen")
 def _listen(
     address: Annotated[

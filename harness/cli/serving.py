@@ -50,7 +50,7 @@ def serve(
     settings: list[str],
     allow_code: bool,
 ) -> int:
-    rig = assemble(scenario, seed, parse_changes(settings), allow_code, live=True)
+    rig = assemble(scenario, seed, parse_changes(settings), allow_code, "serve")
     folder = out / folder_name(rig.scenario.title)
     points = folder.with_name(f"{folder.name}.points.csv")
     check_target(folder)

@@ -1,4 +1,4 @@
-"""How simulated time advances. `wire.live.Live` is the pacer that follows the wall clock."""
+"""How simulated time advances. `wire.live.Live` follows the wall clock, and `wire.federation.Federation` HELICS."""
 
 from collections.abc import Callable
 from typing import Any, Protocol

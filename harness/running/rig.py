@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import simpy
@@ -37,7 +38,10 @@ from harness.truth.grid import TrueGrid
 from harness.truth.log import FaultLog
 from harness.truth.switchgear import Switchgear
 from harness.truth.voltage_control import run_controllers
+from harness.wire.federation import Take, grid_inputs
 from harness.wire.publisher import Publisher
+
+Mode = Literal["run", "serve", "federate"]  # the command that runs it
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,7 @@ class Rig:
     scenario: Scenario
     seed: int
     changes: Changes
+    mode: Mode
     code: UserCode
     env: simpy.Environment
     calendar: Calendar
@@ -71,6 +76,7 @@ class Rig:
     checks: list[Check]
     extras: Extras
     addresses: Addresses
+    grid_inputs: list[tuple[str, Take]]  # from other federates
     notes: list[str]  # what was left out of the grid's files, or assumed
 
 
@@ -79,16 +85,16 @@ def assemble(
     seed: int | None = None,
     changes: Changes | None = None,
     allow_code: bool = False,
-    live: bool = False,
+    mode: Mode = "run",
 ) -> Rig:
-    """Raises `ScenarioError` with all that is wrong. Only a `live` rig may connect to anything."""
+    """Raises `ScenarioError` with all that is wrong. A plain run may connect to nothing."""
     if seed is not None and (isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63):
         raise InvalidInput(f"the seed must be a whole number from 0, not {seed!r}")
     scenario, problems = load_leniently(Scenario, given, changes)
     seed, folder = scenario.seed if seed is None else int(seed), source_of(scenario).folder
     _refuse_endless_runs(scenario, problems)
     env, calendar, log, code = simpy.Environment(), Calendar(), FaultLog(), UserCode(folder, allow_code)
-    streams = InputStreams(folder, calendar, live)
+    streams = InputStreams(folder, calendar, mode == "serve")
 
     with collected_notes() as notes:
         grid, net = build_grid(scenario, seed, problems, partial(settle_controllers, scenario))
@@ -115,7 +121,7 @@ def assemble(
         if scenario.addresses:
             with problems.at("addresses"):
                 chosen = read_addresses(folder / scenario.addresses)
-                if not live:  # a live run has its own stream id, and tries them with that
+                if mode != "serve":  # a live run has its own stream id, and tries them with that
                     publish(chosen)
                 addresses = chosen
         with problems.at("record"):
@@ -123,6 +129,11 @@ def assemble(
             with in_key("pcap"):
                 capture = publish(addresses) if scenario.record.pcap else None
             extras = Extras(needs.phasors | phasors, waveforms, capture)
+    inputs = []
+    with problems.at("helics"):
+        inputs = grid_inputs(scenario.helics, grid, truth.net, switchgear, env)
+    if mode != "federate":
+        _refuse_federates(scenario, problems)
     problems.raise_if_any()
 
     for task in centre.tasks:
@@ -130,8 +141,8 @@ def assemble(
     if scenario.power_flow.controllers and not truth.swings:
         env.process(run_controllers(env, truth, switchgear))
     truth.memory_ns = field.lookback_ns(centre.longest_age_ns)
-    parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, extras, addresses, notes)
-    return Rig(scenario, seed, changes or {}, code, env, calendar, streams.opened, *parts)
+    parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, extras, addresses, inputs, notes)
+    return Rig(scenario, seed, changes or {}, mode, code, env, calendar, streams.opened, *parts)
 
 
 def _chosen_signals(record: Record, field: Field) -> tuple[frozenset[str], list[tuple[FleetGroup, int]]]:
@@ -144,6 +155,12 @@ def _chosen_signals(record: Record, field: Field) -> tuple[frozenset[str], list[
         if not isinstance(group.fleet, WaveformFleet):
             raise BadKey("waveforms", f"{group.wiring.names[members[0]]} is no PMU with model: waveform")
     return frozenset(phasors), [(group, device) for group, members in sampled for device in members.tolist()]
+
+
+def _refuse_federates(scenario: Scenario, problems: Problems) -> None:
+    keys: list[Key] = [("helics", name) for name in ("loads", "breakers") if getattr(scenario.helics, name)]
+    for key in keys + [("estimators", name, "federate") for name, one in scenario.estimators.items() if one.federate]:
+        problems.add(key, "it comes from a HELICS federation; use gridrig federate")
 
 
 def _refuse_endless_runs(scenario: Scenario, problems: Problems) -> None:

@@ -30,6 +30,7 @@ from harness.scenario.schema import ScenarioLike
 from harness.spec.user_code import UserCodeFailed
 from harness.streams.input_streams import StreamFailed
 from harness.truth.power_flow import PowerFlowFailed
+from harness.wire.federation import FederationFailed
 from harness.wire.traffic import Traffic
 
 
@@ -90,7 +91,7 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None, pacer: Pacer | 
         centre.start()
         try:
             problems = pacer.pace(nanoseconds(rig.scenario.duration_s), progress)
-        except (PowerFlowFailed, UserCodeFailed, StreamFailed) as failure:
+        except (PowerFlowFailed, UserCodeFailed, StreamFailed, FederationFailed) as failure:
             problems = [f"the run stopped at {env.now / SECOND:g} s, because {failure}"]
         else:
             problems += [problem for stream in rig.streams for problem in stream.problems()]

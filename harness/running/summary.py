@@ -38,7 +38,7 @@ def summarise(
         "incidents": recording.incidents.head(_MOST_INCIDENTS).to_dict("records"),
         "files": files,
         **({"live": live} if live else {}),
-        "rerun": _rerun(rig, "serve" if live else "run"),
+        "rerun": _rerun(rig),
         "grid": scenario.grid if isinstance(scenario.grid, str) else str(scenario.grid.name or "a pandapower net"),
         "estimators": estimators,
         "versions": versions(),
@@ -54,9 +54,9 @@ def _problems_without_checks(estimators: dict[str, dict[str, Any]]) -> list[str]
     ]
 
 
-def _rerun(rig: Rig, command: str) -> str:
+def _rerun(rig: Rig) -> str:
     if argument := source_of(rig.scenario).argument:
-        return rerun_command(argument, rig.seed, rig.changes, rig.code.was_named, command)
+        return rerun_command(argument, rig.seed, rig.changes, rig.code.was_named, rig.mode)
     return f"harness.run(scenario, seed={rig.seed}{f', changes={rig.changes}' if rig.changes else ''})"
 
 

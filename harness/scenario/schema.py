@@ -10,6 +10,7 @@ from harness.checks import AnyCheck
 from harness.events import AnyEvent
 from harness.scenario.changes import Changes
 from harness.scenario.loading import load_leniently
+from harness.spec.federation import Helics
 from harness.spec.record import Record
 from harness.spec.section import FileName
 from harness.spec.setup import Setup
@@ -26,6 +27,8 @@ class Scenario(Setup):
     """What is stored."""
     addresses: FileName | None = None
     """A point list, relative to this file, with the IEC 104 and DNP3 addresses and the PMU ids to use on the wire."""
+    helics: Helics = Helics()
+    """What it takes from a HELICS federation."""
 
     @classmethod
     def read(cls, scenario: "str | os.PathLike[str] | dict[str, Any]") -> Self:

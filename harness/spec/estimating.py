@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from estimators.bad_data import IDENTIFIERS
 from estimators.methods import METHODS
 from harness.spec.equipment import StreamSection, one_of
-from harness.spec.section import Bus, Buses, FileName, Positive, Share, Span, explained
+from harness.spec.section import Bus, Buses, FileName, Name, Positive, Share, Span, explained
 from harness.spec.user_code import Call, name_of
 
 PEERS = ("pandapower", "power_grid_model")
@@ -47,9 +47,11 @@ class EstimatorSection(StreamSection):
     """Or your own estimator in any language: a program and its arguments. It needs `--allow-code`."""
     files: list[FileName] = Field(default_factory=list)
     """`command`: the files that it needs and does not name, such as `lib/*.m`, for a campaign to send its workers."""
+    federate: Name | None = None
+    """Or another HELICS federate's estimate: the publication that has it. It needs `gridrig federate`."""
     timeout_s: Span | None = 60
     """`call`, `command` and peers: the wall time allowed for one estimate. With null a `call` runs in the main
-    thread, for a debugger. For a live `stream` it is 1 by default."""
+    thread, for a debugger. For a live `stream`, and in simulated time for a `federate`, it is 1 by default."""
     bad_data: IdentifierName | None = None
     """How bad data is identified. Without it, it is only detected."""
     diagnose: bool = False
@@ -114,6 +116,8 @@ class EstimatorSection(StreamSection):
             fitting = _EXTERNAL_KEYS | {"call", "options"}
         elif self.command is not None:
             fitting = _EXTERNAL_KEYS | {"command", "files"}
+        elif self.federate is not None:
+            fitting = _EXTERNAL_KEYS | {"federate"}
         elif self.is_external:
             fitting = _EXTERNAL_KEYS | _PEER_KEYS | ({"bad_data"} if self.method == "pandapower" else set())
             if self.sources != "rtus":
@@ -137,7 +141,7 @@ class EstimatorSection(StreamSection):
         """What does the estimating."""
         if self.call is not None:
             return name_of(self.call)
-        return self.stream or " ".join(self.command_words) or self.method
+        return self.stream or self.federate or " ".join(self.command_words) or self.method
 
     @property
     def command_words(self) -> list[str]:
@@ -145,7 +149,7 @@ class EstimatorSection(StreamSection):
 
     @property
     def _outside_key(self) -> str | None:
-        return next((key for key in ("stream", "call", "command") if getattr(self, key) is not None), None)
+        return next((key for key in ("stream", "call", "command", "federate") if getattr(self, key) is not None), None)
 
     @property
     def sources(self) -> str:

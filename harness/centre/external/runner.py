@@ -34,7 +34,7 @@ class Runner:
         present = ~np.isnan(measurements.values)
         snapshot = Snapshot(time_s, *self._shown[1:], measurements.to_table()[present], measurements)
         try:
-            return _checked(self._call(snapshot), network, measurements)
+            return output_of(self._call(snapshot), network, measurements)
         except NoEstimate as failure:
             return failure
 
@@ -77,7 +77,8 @@ class Runner:
         self._timeouts = 0
 
 
-def _checked(returned: Any, network: Network, measurements: Measurements) -> Output:
+def output_of(returned: Any, network: Network, measurements: Measurements) -> Output:
+    """Raises `NoEstimate` if it is nonsense."""
     floating = None
     if isinstance(returned, Estimate):
         floating = floating_islands(workings_of(returned))  # each of several islands has an angle of its own
