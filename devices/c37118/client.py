@@ -6,14 +6,14 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from devices.c37118.changes import MOST_HELD, ChangeWatch
 from devices.c37118.configuration import Configuration
 from devices.c37118.data import Data
-from devices.c37118.datagrams import LOOPBACK, is_group, is_loopback, receiver
+from devices.c37118.datagrams import LOOK_S, LOOPBACK, is_group, receiver
 from devices.c37118.decoder import Decoder, Frame
-from devices.c37118.frames import DATA_OFF, DATA_ON, SEND_CFG2, Command, Stamp
+from devices.c37118.frames import COMMAND, DATA_OFF, DATA_ON, SEND_CFG2, SYNC, Command, Stamp
 
 _POLL_S, _RETRY_S, _SILENCE_S = 0.1, 0.2, 3.0
 _INSIST_AFTER_S = 1.0  # without a configuration by then, the device is one that gives none while it streams
@@ -66,15 +66,25 @@ class Client:
                     yield from self._converse(self._connected(stack), watch)
             except (OSError, UnicodeError) as error:
                 self.problem = str(getattr(error, "strerror", None) or error)
-                if isinstance(error, ConnectionRefusedError) and self.udp and is_loopback(self.address[0]):
-                    self.problem += ". For a stream that is sent there unasked, write spontaneous:HOST:PORT"
-                self._closed.wait(_RETRY_S)
+                if isinstance(error, ConnectionRefusedError) and self.udp and self._is_sent_here():
+                    self._spontaneous = True
+                else:
+                    self._closed.wait(_RETRY_S)
             self.decoder.finish()
             self.decoder.dropped += len(watch.give_up())
 
     @property
     def _open(self) -> bool:
         return not self._closed.is_set() and time.monotonic() < self._end
+
+    def _is_sent_here(self) -> bool:
+        """Nobody takes commands at the address. If it is this machine's, a stream may be sent to it unasked. The look
+        is short, as a server may want the port."""
+        with suppress(OSError), receiver(*self.address) as look:
+            look.settimeout(LOOK_S)
+            start = look.recv(2**16)[:2]
+            return len(start) == 2 and start[0] == SYNC and start[1] >> 4 != COMMAND
+        return False
 
     def _connected(self, stack: ExitStack) -> list[socket.socket]:
         """The first takes the commands."""

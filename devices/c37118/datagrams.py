@@ -2,9 +2,12 @@
 
 import ipaddress
 import socket
+import time
+from contextlib import suppress
 from typing import Any
 
 LOOPBACK = "127.0.0.1"
+LOOK_S = 0.07  # for so long a client that finds no server may hold its port, to see whether a stream is sent there
 _RECEIVE_BYTES = 4 * 2**20  # the usual buffer holds three large frames
 
 
@@ -38,6 +41,15 @@ def receiver(host: str, port: int, interface: str = LOOPBACK) -> socket.socket:
         opened.close()
         raise
     return opened
+
+
+def bind_patiently(server: socket.socket, address: tuple[str, int]) -> None:
+    """Outlasts a client's look at the port."""
+    for _ in range(3):
+        with suppress(OSError):
+            return server.bind(address)
+        time.sleep(LOOK_S)
+    server.bind(address)
 
 
 def require_route(source: str, target: str) -> None:

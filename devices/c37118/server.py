@@ -12,7 +12,7 @@ import numpy as np
 
 from devices.c37118.configuration import Configuration
 from devices.c37118.data import Data
-from devices.c37118.datagrams import aim
+from devices.c37118.datagrams import aim, bind_patiently
 from devices.c37118.decoder import Decoder
 from devices.c37118.frames import DATA_OFF, DATA_ON, SEND_CFG1, SEND_CFG3, SEND_HEADER, Command, Header, Stamp
 from devices.loop_thread import LoopThread, listening_socket
@@ -20,7 +20,7 @@ from devices.loop_thread import LoopThread, listening_socket
 MOST_PEERS = 256
 MOST_BACKLOG = 2**20  # bytes that wait for one client; beyond it, that client misses frames
 _LONGEST_COMMANDS = 4096  # bytes read at a time
-_ANNOUNCE_EVERY_S = 2  # so that a listener who comes late need not wait for long
+_ANNOUNCE_EVERY_S = 1  # so that a listener who comes late need not wait for long
 _LAG_BINS_MS = np.geomspace(0.01, 1e6, 801)
 
 
@@ -78,7 +78,7 @@ class Server:
         try:
             if udp_port is not None:
                 self._udp = socket.socket(self._tcp.family, socket.SOCK_DGRAM)
-                self._udp.bind((host, udp_port))
+                bind_patiently(self._udp, (host, udp_port))
         except OSError:
             self._close_sockets()
             raise

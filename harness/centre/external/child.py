@@ -34,7 +34,7 @@ class Child:
             watching = ["/bin/sh", "-c", _GUARD, str(self._process.pid)]
             self._guard = subprocess.Popen(watching, stdin=subprocess.PIPE, start_new_session=True, **quiet)  # type: ignore[call-overload]
         self._stderr, self._is_busy = b"", False
-        self._listener = threading.Thread(target=self._keep_stderr, daemon=True)
+        self._talker = self._listener = threading.Thread(target=self._keep_stderr, daemon=True)
         self._listener.start()
 
     def ask(self, text: str, is_last: Callable[[str], bool], timeout_s: float | None) -> None:
@@ -54,7 +54,8 @@ class Child:
                 finished.set_exception(error)
 
         finished, self._is_busy = Future[None](), True
-        threading.Thread(target=converse, daemon=True).start()
+        self._talker = threading.Thread(target=converse, daemon=True)
+        self._talker.start()
         deadline = time.monotonic() + (timeout_s or float("inf"))
         while not wait([finished], min(_POLL_S, timeout_s or _POLL_S)).done:
             if self._process.poll() is not None:
@@ -80,10 +81,15 @@ class Child:
             self._guard.kill()
             self._guard.communicate()
         process.wait()
-        self._listener.join(_GRACE_S)
-        for pipe in () if self._listener.is_alive() else (process.stdin, process.stdout, process.stderr):
-            with suppress(OSError):
-                pipe.close()
+        for pipe, user in (
+            (process.stdin, self._talker),
+            (process.stdout, self._talker),
+            (process.stderr, self._listener),
+        ):
+            user.join(_GRACE_S)
+            if not user.is_alive():  # or a process that left the group holds the other end, and closing would wait
+                with suppress(OSError):
+                    pipe.close()
         if status is not None and status < 0:
             return f"was killed by signal {-status}, {signal.strsignal(-status)}"
         return "" if status is None else f"exited with status {status}"

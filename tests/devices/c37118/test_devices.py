@@ -7,6 +7,7 @@ import select
 import socket
 import struct
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -124,7 +125,7 @@ def publishing(**options):
         for number in itertools.takewhile(lambda _: not done.wait(0.005), itertools.count()):
             server.send(Data.of(configuration(), Stamp(number), VOLTS))
 
-    with PacedServer([configuration()], 0, udp_port=0, **options) as server:
+    with PacedServer([configuration()], 0, **{"udp_port": 0} | options) as server:
         done, thread = threading.Event(), threading.Thread(target=send)
         thread.start()
         try:
@@ -134,7 +135,9 @@ def publishing(**options):
             thread.join()
 
 
-@pytest.mark.parametrize(("host", "written"), [("127.0.0.1", "spontaneous:{}"), (GROUP, "udp:{}@127.0.0.1")])
+@pytest.mark.parametrize(
+    ("host", "written"), [("127.0.0.1", "spontaneous:{}"), ("127.0.0.1", "udp:{}"), (GROUP, "udp:{}@127.0.0.1")]
+)
 def test_a_listener_who_comes_late_hears_a_stream_that_is_sent_unasked(host, written, monkeypatch):
     monkeypatch.setattr("devices.c37118.server._ANNOUNCE_EVERY_S", 0.1)
     with publishing() as server:
@@ -142,6 +145,15 @@ def test_a_listener_who_comes_late_hears_a_stream_that_is_sent_unasked(host, wri
         eventually(lambda: server.sent)
         heard = first(client_of(written.format(f"{host}:{port}"), 7, 60), 30)
     assert heard == [(n, VOLTS) for n in range(heard[0][0], heard[0][0] + 30)]
+
+
+def test_a_client_that_waits_for_a_udp_server_leaves_it_the_port():
+    client = Client("127.0.0.1", port := free_port(), 7, udp=True, for_s=60)
+    with ThreadPoolExecutor(1) as pool:
+        heard = pool.submit(first, client, 1)
+        eventually(lambda: "refused" in client.problem)
+        with publishing(udp_port=port):
+            assert heard.result()[0][1] == VOLTS
 
 
 def test_commands_go_over_tcp_and_data_over_udp():

@@ -53,7 +53,7 @@ def test_streams_are_published_over_tcp_and_udp_and_commands_are_refused_by_defa
 
             address = f"127.0.0.1:{sink.getsockname()[1]}"
             sink.close()
-            eventually(lambda: gridrig("listen", f"spontaneous:{address}", "--for-s", 2.5).exit_code == 0)
+            eventually(lambda: gridrig("listen", address, "--udp", "--for-s", 1.5).exit_code == 0)
 
             heard = gridrig("listen", f"127.0.0.1:{tcp}", "--for-s", 2, "--json", "--out", tmp_path / "heard.parquet")
             found = json.loads(heard.stdout)
