@@ -45,7 +45,7 @@ def receiver(host: str, port: int, interface: str = LOOPBACK) -> socket.socket:
 
 def bind_patiently(server: socket.socket, address: tuple[str, int]) -> None:
     """Outlasts a client's look at the port."""
-    for _ in range(3):
+    for _ in range(10):
         with suppress(OSError):
             return server.bind(address)
         time.sleep(LOOK_S)

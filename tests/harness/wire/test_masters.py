@@ -133,4 +133,5 @@ def test_opendnp3_polls_and_operates(rig, flows, tmp_path):
     assert_tshark_reads(relay.capture(tmp_path / "dnp3.pcap", 20000), "dnp3.al.func", {0, 1, 3, 4, 5, 20, 129, 130})
     result = stop()
     assert commands(result) == ["a master opened line/3", "a master lowered trafo/0/tap to -2"]
-    assert (result.summary["live"]["dnp3"]["obeyed"], result.summary["live"]["skipped"]) == (2, 0)
+    counts = result.summary["live"]["dnp3"]
+    assert (counts["obeyed"], counts["refused"], counts["sent"] > 0) == (2, {"the RTU is off or cut off": 1}, True)
