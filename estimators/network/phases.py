@@ -31,6 +31,7 @@ class Branch:
     sides: dict[str, list[int]]  # the bus position of each conductor. A line's k-th conductors are one wire
     admittance: Complexes  # over all conductors, side after side
     connected: Bools  # by conductor
+    wiring: Bools | None = None  # which conductors a line joins, where its k-th ones are not one wire
 
     @property
     def buses(self) -> Ints:
@@ -43,7 +44,7 @@ class Branch:
 
     @property
     def is_wire(self) -> bool:
-        return not self.table.startswith("trafo")
+        return not self.table.startswith("trafo") and self.wiring is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,7 @@ def build_phase_network(grid: PhaseGrid) -> NodalModel:
     in_service = attachments.in_service.to_numpy(bool) & (bus_node[attachments.bus] >= 0)
     power, voltage = np.zeros(len(bus_node), complex), np.full(len(bus_node), np.nan)
     injects = in_service & (attachments.admittance == 0).to_numpy()
+    injects &= ~((attachments.element_type == "shunt").to_numpy() & grid.phases.floating_shunts)  # even at step 0
     np.add.at(power, attachments.bus[injects], attachments.power[injects])
     for source in grid.sources:
         voltage[source.buses] = abs(source.voltage)
@@ -159,6 +161,7 @@ def _live_nodes(grid: PhaseGrid) -> tuple[Ints, Ints]:
     for branch in grid.branches:
         points, size = point[branch.buses], abs(branch.admittance)
         coupled = np.eye(len(points), k=len(points) // 2, dtype=bool) if branch.is_wire else size > 1e-9 * size.max()
+        coupled = coupled if branch.wiring is None else branch.wiring
         closed = branch.connected & (points >= 0)
         pairs += [(points[one], points[other]) for one, other in np.argwhere(coupled & np.outer(closed, closed))]
     component = np.append(_components(point.max() + 1, pairs), -1)[point]
@@ -285,10 +288,7 @@ def _assumptions(
     scheduled = abs(np.nan_to_num(grid.attachments.power.to_numpy(complex)))
     for source in grid.sources:
         terminals, turn = network.bus_node[source.buses], source.voltage / source.voltage[0]
-        drawn = (
-            network.node_ends[terminals] @ network.ends.rows
-            + sparse.diags_array(network.node_shunt[terminals]) @ identity[terminals]
-        )
+        drawn = network.node_ends[terminals] @ network.ends.rows + network.shunt_rows[terminals]
         inner = identity[terminals] + sparse.csr_array(source.impedance) @ drawn
         # What the source feeds to loads at its own bus is not among the branch currents.
         unseen = (

@@ -4,7 +4,6 @@ from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
-from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
@@ -13,6 +12,7 @@ from devices.grid import Complexes, Ints
 from devices.timebase import Interval
 from harness.events.event import Event
 from harness.events.stage import Stage
+from harness.grid.couplers import coupler_currents
 from harness.spec.problems import BadKey, in_key
 from harness.spec.section import Bus
 from harness.truth.log import Effect
@@ -62,7 +62,7 @@ def _response(stage: Stage, position: int) -> Complexes:
     """By point: the change of each phasor when that bus's voltage rises by 1 pu."""
     network = stage.grid.network
     through = (network.node_ends @ network.ends.rows).tocsr()
-    admittance, node = (through + sparse.diags_array(network.node_shunt)).tocsr(), network.bus_node[position]
+    admittance, node = (through + network.shunt_rows).tocsr(), network.bus_node[position]
     voltage = np.zeros(network.nodes, complex)
     voltage[node] = 1
     passive = np.flatnonzero(network.sum_by_node(stage.grid.layout.has_injection.astype(int)) == 0)
@@ -82,4 +82,5 @@ def _response(stage: Stage, position: int) -> Complexes:
         np.concatenate([injection, network.ends.rows @ voltage])
         * network.bus_base_ka[stage.grid.layout.point_bus[len(at_buses) :]]
     )
-    return np.concatenate([at_buses, currents])
+    by_point = np.concatenate([at_buses, currents])
+    return np.append(by_point, coupler_currents(network, network.couplers.closed) @ by_point)

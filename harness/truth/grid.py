@@ -61,6 +61,7 @@ class TrueGrid:
         )
         self.faults: list[ShuntFault] = []
         self.inverted_indicators: list[int] = []
+        self.indicator_errors: list[tuple[int, float]] = []  # a tap's status point, and what its indicator adds
         self.incidents: list[Incident] = []  # the last can lie ahead, and an event can undo them
         self.memory_ns, self.horizon_ns = 0, NEVER
         self.on_switching: list[Callable[[], None]] = []
@@ -141,8 +142,9 @@ class TrueGrid:
         self.incidents += self._engine.restart(time_ns, before, list(self.faults))
         segment = self._next_segment(time_ns)
         require_numbers(self.layout, segment.signals[0])
-        if self.swings and not self.faults:  # a power flow has checked itself
-            require_balance(self.net, self.layout, segment.signals[0])
+        if isinstance(self._engine, Swing) and not self.faults:  # a power flow has checked itself
+            unmetered = self._engine.unmetered_power(segment.signals[0, : self.layout.buses])
+            require_balance(self.net, self.layout, segment.signals[0], unmetered)
         self._segments[kept:], self._starts_ns[kept:] = [segment], [time_ns]
         buses = slice(self.layout.buses)
         if (lost := (before.signals[0, buses] != 0) & (segment.signals[0, buses] == 0)).any():
@@ -151,6 +153,8 @@ class TrueGrid:
         states = self.layout.read_states(self.net)
         indicated = states.copy()
         indicated[self.inverted_indicators] = 1 - states[self.inverted_indicators]
+        for status_point, error in self.indicator_errors:
+            indicated[status_point] += error
         indicated[list(self._stuck)] = list(self._stuck.values())
         begins = any(fault not in faults for fault in self.faults)
         self._switchings.append(_Switching(Jump(time_ns, segment.offset_decay_s * begins), states, indicated))
