@@ -15,10 +15,25 @@ from estimators.measurements.table import Plan
 from estimators.model import rows as code
 from estimators.model.binding import Binding, bind
 from estimators.model.readings import read
+from estimators.model.variants import variant_for
 from estimators.network import Network
+from estimators.recent import Recent
 
-_OF_VOLTAGE = (code.VOLTAGE, code.VOLTAGE_MAGNITUDE, code.VOLTAGE_ANGLE)
-_MAGNITUDES, _ANGLES = (code.VOLTAGE_MAGNITUDE, code.CURRENT_MAGNITUDE), (code.VOLTAGE_ANGLE, code.CURRENT_ANGLE)
+_VOLTAGE, _CURRENT, _POWER, _LOCAL_CURRENT = range(4)
+_COMPONENT, _MAGNITUDE, _ANGLE = range(3)
+# Each kind of row reads one part of one complex quantity. A kind that is missing here raises, and is never misread.
+_READS = {
+    code.VOLTAGE: (_VOLTAGE, _COMPONENT),
+    code.CURRENT: (_CURRENT, _COMPONENT),
+    code.POWER: (_POWER, _COMPONENT),
+    code.LOCAL_CURRENT: (_LOCAL_CURRENT, _COMPONENT),
+    code.VOLTAGE_MAGNITUDE: (_VOLTAGE, _MAGNITUDE),
+    code.CURRENT_MAGNITUDE: (_CURRENT, _MAGNITUDE),
+    code.VOLTAGE_ANGLE: (_VOLTAGE, _ANGLE),
+    code.CURRENT_ANGLE: (_CURRENT, _ANGLE),
+    code.POWER_ANGLE: (_POWER, _ANGLE),
+}
+_KEPT = 8  # plans, and variants of each
 
 
 class Meters(NamedTuple):
@@ -53,7 +68,9 @@ class MeasurementModel:
         if not isinstance(network, Network) or not isinstance(measurements, Measurements):
             given = f"{type(network).__name__} and {type(measurements).__name__}"
             raise InvalidInput(f"expected a Network and Measurements, got {given}")
-        self._network, meters = network, _meters(network, measurements.plan)
+        self._network, (meters, variants) = network, _prepared(network, measurements.plan)
+        if variant := variant_for(measurements, meters.binding):
+            meters = variants.get(variant[0], lambda: _meters(network, variant[1]))
         readings = read(meters.binding, measurements, np.zeros(len(meters.node), bool))
         rows = np.flatnonzero(readings.weight > 0)
         order = measurements.plan.index.get_indexer(meters.names[rows])
@@ -63,7 +80,8 @@ class MeasurementModel:
         self.names: np.ndarray = meters.names[rows]
         self.assumed: Bools = pd.isna(self.names)
         self._node, self._current, quantity = meters.node[rows], meters.current[rows], readings.quantity[rows]
-        has_clock = np.isin(quantity, (code.VOLTAGE, code.CURRENT, *_ANGLES)) & ~self.assumed
+        self._reads, self._part = np.array([_READS[one] for one in quantity.tolist()], np.int64).reshape(-1, 2).T
+        has_clock = np.isin(self._reads, (_VOLTAGE, _CURRENT)) & (self._part != _MAGNITUDE) & ~self.assumed
         references = np.delete(network.island_slack, network.node_island[self._node[has_clock]])
         self._equations = Equations(meters, rows, quantity.astype(np.int64), readings.direction[rows], references)
 
@@ -71,7 +89,7 @@ class MeasurementModel:
     def ybus(self) -> sparse.csr_array:
         """(buses, buses), with the shunts. Of fused busbars, the first holds the entries of all."""
         network = self._network
-        by_node = network.node_ends @ network.ends.rows + sparse.diags_array(network.node_shunt)
+        by_node = network.node_ends @ network.ends.rows + sparse.diags_array(network.node_shunt) @ network.across_shunts
         return sparse.csr_array(self._from_buses.T @ by_node @ self._from_buses)
 
     @functools.cached_property
@@ -92,27 +110,25 @@ class MeasurementModel:
 
     def h(self, voltage: ArrayLike) -> Floats:
         """What each row would read. An angle is given within half a turn of its `z`."""
-        value, quantity = self._values(self._at_nodes(voltage))[0], self._equations.quantity
+        value = self._values(self._at_nodes(voltage))[0]
         angle = self.z + np.angle(value * np.exp(-1j * self.z))
-        along = (self._equations.direction * value).real
-        return np.select([np.isin(quantity, _MAGNITUDES), np.isin(quantity, _ANGLES)], [abs(value), angle], along)
+        return np.choose(self._part, [(self._equations.direction * value).real, abs(value), angle])
 
     def jacobian(self, voltage: ArrayLike) -> sparse.csr_array:
         """(rows, 2 buses): the derivatives of `h` by each bus's angle, and then by each magnitude.
 
-        Each row is dh = Re(d dq), where q is its V, its I, or S = V conj(I). d is its direction, conj(q)/|q| for a
-        magnitude, and -j/q for an angle.
+        Each row is dh = Re(d dq), where q is its V, its I, S = V conj(I), or S/|V|. d is its direction, conj(q)/|q| for
+        a magnitude, and -j/q for an angle.
         """
-        state, quantity = self._at_nodes(voltage), self._equations.quantity
-        value, own_voltage, current = self._values(state)
+        value, own, current = self._values(state := self._at_nodes(voltage))
         inverse = np.divide(1, value, out=np.zeros_like(value), where=value != 0)
-        kinds = [np.isin(quantity, _MAGNITUDES), np.isin(quantity, _ANGLES)]
-        direction = np.select(kinds, [abs(value) * inverse, -1j * inverse], self._equations.direction)
-        kinds = [np.isin(quantity, _OF_VOLTAGE), quantity == code.POWER]
-        by_voltage = np.select(kinds, [direction, direction * current.conj()], 0)
-        by_current = np.select(kinds, [0, (direction * own_voltage).conj()], direction)
+        direction = np.choose(self._part, [self._equations.direction, abs(value) * inverse, -1j * inverse])
+        of_power, per_size = direction * current.conj(), 1 / np.where(own == 0, 1, abs(own))
+        of_local = (of_power - (direction * value).real * own.conj() * per_size) * per_size
+        by_voltage = np.choose(self._reads, [direction, 0, of_power, of_local])
+        by_current = np.choose(self._reads, [0, direction, (turned := (direction * own).conj()), turned * per_size])
         gradient = sparse.diags_array(by_current) @ self._current
-        gradient += sparse.csr_array((by_voltage, (np.arange(len(quantity)), self._node)), self._current.shape)
+        gradient += sparse.csr_array((by_voltage, (np.arange(len(value)), self._node)), self._current.shape)
         moves = (1j * state, np.exp(1j * np.angle(state)))
         return sparse.hstack([(gradient @ sparse.diags_array(move)).real @ self._from_buses for move in moves], "csr")
 
@@ -143,16 +159,20 @@ class MeasurementModel:
 
     def _values(self, state: Complexes) -> tuple[Complexes, Complexes, Complexes]:
         """By row: the complex quantity that it reads, its voltage and its current."""
-        voltage, current, quantity = state[self._node], self._current @ state, self._equations.quantity
-        kinds = [np.isin(quantity, _OF_VOLTAGE), quantity == code.POWER]
-        return np.select(kinds, [voltage, voltage * current.conj()], current), voltage, current
+        voltage, current = state[self._node], self._current @ state
+        powers = [size * current.conj() for size in (voltage, np.exp(1j * np.angle(voltage)))]
+        return np.choose(self._reads, [voltage, current, *powers]), voltage, current
 
 
 def equations_of(model: MeasurementModel) -> Equations:
     return model._equations
 
 
-@functools.lru_cache(8)
+@functools.lru_cache(_KEPT)
+def _prepared(network: Network, plan: Plan) -> tuple[Meters, Recent[Meters]]:
+    return _meters(network, plan), Recent(_KEPT)
+
+
 def _meters(network: Network, plan: Plan) -> Meters:
     binding = bind(network, plan)
     terminals, rows = binding.terminals, binding.rows

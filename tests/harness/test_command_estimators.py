@@ -171,6 +171,10 @@ HYBRID = {
 def test_the_c_example_is_wls_with_phasors_dead_buses_and_fused_busbars(in_c):
     assert_agrees_with_ours([str(in_c)], **HYBRID)
     assert_agrees_with_ours([str(in_c)], grid=pn.example_simple(), duration_s=1)
+    bars = [{"bus": 3, "second_bar": ["line/3", "line/5"]}]
+    assert_agrees_with_ours(
+        [str(in_c)], double_busbars=bars, rtus=[{"buses": "all", "switch_flows": True}], duration_s=1
+    )
 
 
 @pytest.mark.slow

@@ -7,9 +7,12 @@ import numpy as np
 
 from estimators import NotConverged
 from estimators.measurement_model import equations_of
+from estimators.model import rows as code
 from harness.centre.external.protocol import Answer, Snapshot
 
 GREETING, END = "gridrig 1\n", "end"
+# All that the rig's devices read. The numbers are the protocol's, and stay when the library's change.
+_QUANTITIES = {code.VOLTAGE: 1, code.CURRENT: 2, code.POWER: 3, code.VOLTAGE_MAGNITUDE: 4, code.CURRENT_MAGNITUDE: 5}
 _ANSWER_KEYS = ("vm_pu", "va_rad", "bad", "consistent", "gave_up")
 
 
@@ -40,7 +43,7 @@ def snapshot_message(snapshot: Snapshot, number: int) -> str:
     arrays: dict[str, Iterable[Any]] = {
         "time_s": [snapshot.time_s],
         "row": equations.rows + 1,
-        "quantity": equations.quantity + 1,
+        "quantity": [_QUANTITIES[one] for one in equations.quantity.tolist()],
         "angle_rad": 0.0 - np.angle(equations.direction),
         "z": model.z,
         "std_dev": model.std_dev,
