@@ -81,7 +81,8 @@ def _outlets(rig: Rig, publisher: Publisher, clock: WallClock, endpoints: Endpoi
         raise InvalidInput("--dnp3-port serves RTUs, and the scenario has none")
     switchgear = rig.switchgear if conduct.allow_control else None
     controls = RemoteControl(publisher.rtus, switchgear, clock, conduct.select_first)
-    for kind in [Iec104Outlet, Dnp3Outlet][: bool(publisher.points) + wants_dnp3]:
+    kinds = [Iec104Outlet, Dnp3Outlet] if wants_dnp3 else [Iec104Outlet]
+    for kind in kinds if publisher.points else ():
         if _is_installed(kind.library):
             outlets.append(kind(publisher, clock, endpoints, controls))
             continue

@@ -26,7 +26,7 @@ class Endpoints:
     push_to: tuple[str, int] | None = None
     hops: int = 1  # of a multicast
     data_port: int | None = None
-    iec104_port: int | None = 2404
+    iec104_port: int = 2404
     iec104_window: int = 12
     dnp3_port: int | None = None
 
@@ -144,7 +144,7 @@ class Iec104Outlet(_TelecontrolOutlet):
     def _listen(self) -> _Outstations:
         from devices.iec104.outstations import Outstations
 
-        host, port = self._endpoints.host, self._endpoints.iec104_port or 0
+        host, port = self._endpoints.host, self._endpoints.iec104_port
         with _binding(host, port):
             return Outstations(self._publisher.points, host, port, self._controls, self._endpoints.iec104_window)
 

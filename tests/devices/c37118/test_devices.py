@@ -18,7 +18,7 @@ from devices.c37118.datagrams import require_route
 from devices.c37118.server import PacedServer
 from estimators.text import FileWarning
 from tests import streams
-from tests.devices.c37118.test_sockets import configuration
+from tests.devices.c37118.test_sockets import configuration, sending
 from tests.harness.scenarios import gridrig
 from tests.outside import eventually, free_port
 
@@ -119,32 +119,16 @@ def test_a_recording_is_read_by_the_configuration_that_follows_the_edge(tmp_path
     assert json.loads(gridrig("decode", tmp_path / "s.bin", "--json").stdout)["streams"][0]["dropped"] == 1
 
 
-@contextmanager
-def publishing(**options):
-    def send():
-        for number in itertools.takewhile(lambda _: not done.wait(0.005), itertools.count()):
-            server.send(Data.of(configuration(), Stamp(number), VOLTS))
-
-    with PacedServer([configuration()], 0, **{"udp_port": 0} | options) as server:
-        done, thread = threading.Event(), threading.Thread(target=send)
-        thread.start()
-        try:
-            yield server
-        finally:
-            done.set()
-            thread.join()
-
-
 @pytest.mark.parametrize(
     ("host", "written"), [("127.0.0.1", "spontaneous:{}"), ("127.0.0.1", "udp:{}"), (GROUP, "udp:{}@127.0.0.1")]
 )
 def test_a_listener_who_comes_late_hears_a_stream_that_is_sent_unasked(host, written, monkeypatch):
     monkeypatch.setattr("devices.c37118.server._ANNOUNCE_EVERY_S", 0.1)
-    with publishing() as server:
+    with sending(configuration()) as server:
         server.push_to((host, port := free_port()), 7, hops=0)
         eventually(lambda: server.sent)
         heard = first(client_of(written.format(f"{host}:{port}"), 7, 60), 30)
-    assert heard == [(n, VOLTS) for n in range(heard[0][0], heard[0][0] + 30)]
+    assert heard == [(n, n) for n in range(heard[0][0], heard[0][0] + 30)]
 
 
 def test_a_client_that_waits_for_a_udp_server_leaves_it_the_port():
@@ -152,18 +136,18 @@ def test_a_client_that_waits_for_a_udp_server_leaves_it_the_port():
     with ThreadPoolExecutor(1) as pool:
         heard = pool.submit(first, client, 1)
         eventually(lambda: "refused" in client.problem)
-        with publishing(udp_port=port):
-            assert heard.result()[0][1] == VOLTS
+        with sending(configuration(), udp_port=port):
+            assert len(heard.result()) == 1
 
 
 def test_commands_go_over_tcp_and_data_over_udp():
-    with publishing(data_port=(port := free_port())) as server:
-        assert first(client_of(f"127.0.0.1:{server.port}+udp:{port}", 7, 60), 1)[0][1] == VOLTS
+    with sending(configuration(), data_port=(port := free_port())) as server:
+        assert first(client_of(f"127.0.0.1:{server.port}+udp:{port}", 7, 60), 1)
         assert not list(Client("127.0.0.1", server.port, 7, for_s=0.3))
 
 
 def test_a_send_that_cannot_work_is_an_error():
-    with publishing() as server, pytest.raises(OSError, match="different IP versions"):
+    with sending(configuration()) as server, pytest.raises(OSError, match="different IP versions"):
         server.push_to(("::1", free_port()), 7)
     with pytest.raises(OSError, match="reaches only this machine"):
         require_route("127.0.0.1", "192.0.2.1")  # it compares the addresses, and opens no socket

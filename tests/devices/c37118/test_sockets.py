@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from devices.c37118 import Client, Command, Configuration, Data, Decoder, Header, Phasor, Server, Stamp, Station
+from devices.c37118 import Client, Command, Configuration, Data, Decoder, Header, Phasor, Stamp, Station
 from devices.c37118.frames import DATA_OFF, DATA_ON, SEND_CFG1, SEND_CFG2, SEND_CFG3, SEND_HEADER
-from devices.c37118.server import MOST_BACKLOG
+from devices.c37118.server import MOST_BACKLOG, PacedServer
 from tests.outside import eventually
 
 
@@ -17,14 +17,14 @@ def configuration(idcode=7, channels=2):
 
 
 @contextmanager
-def sending(stream, port=0, period_s=0.002):
+def sending(stream, port=0, period_s=0.002, **options):
     """A server whose frames count up in their stamps and values."""
 
     def send():
         for number in itertools.takewhile(lambda _: not done.wait(period_s), itertools.count()):
             server.send(Data.of(stream, Stamp(number), number))
 
-    with Server([stream], port, udp_port=0, header="hello") as server:
+    with PacedServer([stream], port, **{"udp_port": 0, "header": "hello"} | options) as server:
         done, thread = threading.Event(), threading.Thread(target=send)
         thread.start()
         try:

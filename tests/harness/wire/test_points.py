@@ -10,6 +10,7 @@ from devices.telecontrol import Refusal
 from harness.running.rig import assemble
 from harness.wire.control import RemoteControl
 from harness.wire.live import WallClock
+from harness.wire.outlets import Dnp3Outlet, Iec104Outlet
 from harness.wire.publisher import Publisher
 from tests import streams
 from tests.harness.scenarios import case14, gridrig, small
@@ -121,3 +122,11 @@ def test_serve_refuses_what_it_cannot_do(devices, options, message, tmp_path):
     )
     found = gridrig("serve", tmp_path / "s.yaml", "--port", 0, "--out", tmp_path, *options)
     assert (found.exit_code, message in found.stderr) == (2, True), found.output
+
+
+@pytest.mark.parametrize(("options", "extra"), [(("--allow-control",), "iec104"), (("--dnp3-port", 0), "dnp3")])
+def test_serve_names_the_extra_that_it_lacks(options, extra, tmp_path, monkeypatch):
+    for outlet in (Iec104Outlet, Dnp3Outlet):
+        monkeypatch.setattr(outlet, "library", "not_installed.library")
+    found = gridrig("serve", "starter", "--port", 0, "--out", tmp_path, *options)
+    assert (found.exit_code, f"gridrig[{extra}]" in found.stderr.splitlines()[-1]) == (2, True), found.output
