@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import simpy
@@ -18,6 +19,7 @@ from harness.events.planned_moves import PlannedMoves
 from harness.events.stage import Stage
 from harness.field.building import build_field
 from harness.field.fleets import Field, FleetGroup
+from harness.files.addresses import Addresses, read_addresses
 from harness.files.notes import collected_notes
 from harness.grid.building import Grid, build_grid
 from harness.scenario.changes import Changes
@@ -36,7 +38,10 @@ from harness.truth.grid import TrueGrid
 from harness.truth.log import FaultLog
 from harness.truth.switchgear import Switchgear
 from harness.truth.voltage_control import run_controllers
+from harness.wire.federation import Take, grid_inputs
 from harness.wire.publisher import Publisher
+
+Mode = Literal["run", "serve", "federate"]  # the command that runs it
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +60,8 @@ class Rig:
     scenario: Scenario
     seed: int
     changes: Changes
-    runs_named_code: bool
+    mode: Mode
+    code: UserCode
     env: simpy.Environment
     calendar: Calendar
     streams: list[InputStream]
@@ -69,6 +75,8 @@ class Rig:
     view: View
     checks: list[Check]
     extras: Extras
+    addresses: Addresses
+    grid_inputs: list[tuple[str, Take]]  # from other federates
     notes: list[str]  # what was left out of the grid's files, or assumed
 
 
@@ -77,16 +85,16 @@ def assemble(
     seed: int | None = None,
     changes: Changes | None = None,
     allow_code: bool = False,
-    live: bool = False,
+    mode: Mode = "run",
 ) -> Rig:
-    """Raises `ScenarioError` with all that is wrong. Only a `live` rig may connect to anything."""
+    """Raises `ScenarioError` with all that is wrong. A plain run may connect to nothing."""
     if seed is not None and (isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63):
         raise InvalidInput(f"the seed must be a whole number from 0, not {seed!r}")
     scenario, problems = load_leniently(Scenario, given, changes)
     seed, folder = scenario.seed if seed is None else int(seed), source_of(scenario).folder
     _refuse_endless_runs(scenario, problems)
     env, calendar, log, code = simpy.Environment(), Calendar(), FaultLog(), UserCode(folder, allow_code)
-    streams = InputStreams(folder, calendar, live)
+    streams = InputStreams(folder, calendar, mode == "serve")
 
     with collected_notes() as notes:
         grid, net = build_grid(scenario, seed, problems, partial(settle_controllers, scenario))
@@ -107,13 +115,25 @@ def assemble(
     needs = Needs()
     for check in checks:
         needs |= check.needs
-    extras = Extras(frozenset(), [], None)
+    extras, addresses = Extras(frozenset(), [], None), Addresses()
     if not problems.has_faulty_devices:
+        publish = partial(Publisher, env, grid.layout, calendar, field, centre)
+        if scenario.addresses:
+            with problems.at("addresses"):
+                chosen = read_addresses(folder / scenario.addresses)
+                if mode != "serve":  # a live run has its own stream id, and tries them with that
+                    publish(chosen)
+                addresses = chosen
         with problems.at("record"):
             phasors, waveforms = _chosen_signals(scenario.record, field)
             with in_key("pcap"):
-                capture = Publisher(env, grid.layout, calendar, field, centre) if scenario.record.pcap else None
+                capture = publish(addresses) if scenario.record.pcap else None
             extras = Extras(needs.phasors | phasors, waveforms, capture)
+    inputs = []
+    with problems.at("helics"):
+        inputs = grid_inputs(scenario.helics, grid, truth.net, switchgear, env)
+    if mode != "federate":
+        _refuse_federates(scenario, problems)
     problems.raise_if_any()
 
     for task in centre.tasks:
@@ -121,8 +141,8 @@ def assemble(
     if scenario.power_flow.controllers and not truth.swings:
         env.process(run_controllers(env, truth, switchgear))
     truth.memory_ns = field.lookback_ns(centre.longest_age_ns)
-    parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, extras, notes)
-    return Rig(scenario, seed, changes or {}, code.was_named, env, calendar, streams.opened, *parts)
+    parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, extras, addresses, inputs, notes)
+    return Rig(scenario, seed, changes or {}, mode, code, env, calendar, streams.opened, *parts)
 
 
 def _chosen_signals(record: Record, field: Field) -> tuple[frozenset[str], list[tuple[FleetGroup, int]]]:
@@ -135,6 +155,12 @@ def _chosen_signals(record: Record, field: Field) -> tuple[frozenset[str], list[
         if not isinstance(group.fleet, WaveformFleet):
             raise BadKey("waveforms", f"{group.wiring.names[members[0]]} is no PMU with model: waveform")
     return frozenset(phasors), [(group, device) for group, members in sampled for device in members.tolist()]
+
+
+def _refuse_federates(scenario: Scenario, problems: Problems) -> None:
+    keys: list[Key] = [("helics", name) for name in ("loads", "breakers") if getattr(scenario.helics, name)]
+    for key in keys + [("estimators", name, "federate") for name, one in scenario.estimators.items() if one.federate]:
+        problems.add(key, "it comes from a HELICS federation; use gridrig federate")
 
 
 def _refuse_endless_runs(scenario: Scenario, problems: Problems) -> None:
