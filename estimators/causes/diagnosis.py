@@ -63,6 +63,9 @@ class Diagnoser:
         findings.re_estimations += self._explainer.estimates
         for step in self._named:
             findings.in_doubt |= step.best.trial.sees_less_than(step.base)
+            for one in (step.best, *step.rivals):
+                if one.hypothesis.between:
+                    doubt.add_either_side(findings, one.trial, one.hypothesis.buses, list(one.hypothesis.between))
             for rival in step.rivals:
                 doubt.add_rival(findings, step.best.trial, rival.trial)
         for steps in self._unexplained:

@@ -40,6 +40,15 @@ def add_rival(findings: Findings, best: Trial, rival: Trial) -> None:
         findings.in_doubt = bool((abs(apart) > _MATTERS_SIGMAS * sigma + _ALIKE_PU).any())
 
 
+def add_either_side(findings: Findings, trial: Trial, sides: Ints, between: list[int]) -> None:
+    """One of some switches in series is open, so the buses between them have the voltage of one side or the other."""
+    first, second = trial.voltage[sides].reshape(2, -1)
+    apart = np.zeros(len(trial.voltage), complex)
+    apart[between] = _apart(first, second).max()
+    _widen(findings, apart)
+    findings.in_doubt |= bool((trial.voltage[between] == 0).any())  # a dead bus has no sigma to say it
+
+
 def add_unexplained(findings: Findings, snapshot: PreparedSnapshot, trials: list[Trial], buses: Ints) -> None:
     """Nothing tells whether the removed readings or the model are wrong. So any of the estimates on the way may be the
     nearest, and each of these buses may be further off than the worst."""

@@ -12,15 +12,18 @@ import numpy as np
 
 from estimators.arrays import Complexes, Floats, Ints
 from estimators.causes import branches
+from estimators.causes.devices import Devices
 from estimators.causes.hypothesis import NO_MEASUREMENTS, Clues, Hypothesis, Remodel, SizedHypothesis
 from estimators.causes.trial import Trial
 from estimators.network import Network
 from estimators.network.model import Label
+from estimators.network.switching import Switchyard
 from estimators.prepared_snapshot import PreparedSnapshot
 
 _SURPRISE = 6.0
 _MOST_FACTOR = 5.0  # between the model's figure and the true one
 _MOST_SHIFT_DEGREE = 35.0  # a wrong vector group gives 30
+_FEW_PMUS = 12  # among more, the one that disagrees with the rest stands out
 _MOST_CHARGING = 0.1  # susceptance times impedance, which a line of 300 km reaches
 
 
@@ -79,13 +82,25 @@ def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
         if table == "line" and closed.all():
             for column, part in (("r_ohm_per_km", 1), ("x_ohm_per_km", 1j)):
                 yield wrong(table, index, buses, column, partial(_by_series_part, index, part))
-        if table == "trafo" and closed.all():
+    for index in _shifting_transformers(trial, clues):
+        if (network.ends.edge[ends := network.branch_ends["trafo", index]] >= 0).all():
             limits = network.source.trafo.shift_degree[index] + np.array([-1, 1]) * _MOST_SHIFT_DEGREE
-            yield wrong(table, index, buses, "shift_degree", partial(_by_shift, index), *limits)
+            yield wrong("trafo", index, network.ends.bus[ends], "shift_degree", partial(_by_shift, index), *limits)
     for number in shunts_that_show(trial, clues.buses).tolist():
         _, index = network.attachments.index[number]
         if network.attachments.admittance[number].imag and network.source.shunt.q_mvar[index]:
             yield wrong("shunt", index, network.attachments.bus[[number]], "q_mvar", partial(_by_shunt, number))
+
+
+def _shifting_transformers(trial: Trial, clues: Clues) -> list[Label]:
+    """Outside a mesh a wrong shift shows only between PMUs, however far off. It lies on the way to one of them."""
+    devices, yard = Devices.of(trial.binding), Switchyard.of(trial.network)
+    found = [branch[:2] for branch in branches.at_buses(trial.network, clues.buses)]
+    if devices.is_pmu[clues.measurements[:1]].any():
+        pmus = np.unique(devices.bus[devices.is_pmu])
+        for bus in (pmus if len(pmus) <= _FEW_PMUS else devices.bus[clues.measurements[:1]]).tolist():
+            found += [link.switchables[0][:2] for link in yard.supply_path(bus)]
+    return list(dict.fromkeys(index for table, index in found if table == "trafo"))
 
 
 def shunts_that_show(trial: Trial, buses: Ints) -> Ints:

@@ -24,7 +24,9 @@ class Step:
 
     @property
     def is_single_value(self) -> bool:
-        return isinstance(self.best.hypothesis, GrossError | FalseZeroInjection)
+        """The bad-data processor would find it too."""
+        found = self.best.hypothesis
+        return isinstance(found, GrossError | FalseZeroInjection) and bool(np.isfinite(found.gain))
 
     @property
     def speaks_for_itself(self) -> bool:
@@ -37,6 +39,7 @@ class Step:
         and could lie in several places."""
         elsewhere = [one for one in self.rivals if not self._is_within(one)]
         is_faint = any(isinstance(one.hypothesis, GrossError) for one in (self.best, *self.rivals))
+        is_faint = is_faint or self._may_be_bad_values
         return len(self.rivals) >= _VAGUE_RIVALS or (is_faint and bool(elsewhere))
 
     @property

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -47,16 +47,14 @@ def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
     found: dict[str, WrongStatus] = {}
     for source in (_branches, _couplers, _attachments, _supply):
         for one in source(trial, clues):
-            if (known := found.get(one.element)) is None or (one.gain > known.gain and not known.twins):
-                found[one.element] = one
-            elif one.gain > known.gain:
-                found[one.element] = _status(one.switchable, one.buses, one.gain, known.twins)
+            known = found.setdefault(one.element, one)
+            found[one.element] = replace(known, gain=max(known.gain, one.gain))
     twins = {twin for one in found.values() for twin in one.twins}
     return (one for one in found.values() if one.element not in twins)
 
 
-def _status(switchable: Switchable, buses: Ints, gain: float, twins: tuple[str, ...] = ()) -> WrongStatus:
-    return WrongStatus(switchable.name, "", NO_MEASUREMENTS, buses, switchable, gain, twins=twins)
+def _status(switchable: Switchable, buses: Ints, gain: float) -> WrongStatus:
+    return WrongStatus(switchable.name, "", NO_MEASUREMENTS, buses, switchable, gain)
 
 
 def _flow_read(trial: Trial, meters: np.ndarray) -> float:
@@ -102,12 +100,12 @@ def _couplers(trial: Trial, clues: Clues) -> Iterator[WrongStatus]:
     # Switches in series cut off the same branches, elements and meters, whatever empty buses lie between them.
     matters = np.isin(np.arange(len(network.bus_node)), [*network.ends.bus, *network.attachments.bus])
     matters[trial.binding.channels.bus[trial.binding.channels.at.coupler < 0]] = True
-    in_series: dict[frozenset[int], list[Switchable]] = defaultdict(list)
+    in_series: dict[frozenset[int], dict[Switchable, frozenset[int]]] = defaultdict(dict)
     for coupler, its_poles in poles.items():
         buses = np.append(couplers.first[its_poles], couplers.second[its_poles])
         if coupler.closed:
             if cut_off := frozenset().union(*(_cut_off(trial, pole, matters) for pole in its_poles)):
-                in_series[cut_off].append(coupler)
+                in_series[frozenset(bus for bus in cut_off if matters[bus])][coupler] = cut_off
         elif network.bus_node[buses[0]] != network.bus_node[buses[-1]]:
             gain = trial.fit(_any_flow(network, buses, partial(trial.with_drawn, buses)))[1]
             yield _status(
@@ -116,16 +114,19 @@ def _couplers(trial: Trial, clues: Clues) -> Iterator[WrongStatus]:
     for cut_off, group in in_series.items():
         read = _flow_read(trial, np.isin(trial.binding.channels.at.coupler, [poles[one] for one in group]))
         gain = trial.fit(_split(trial, np.array(sorted(cut_off))))[1] - read
-        yield _status(group[0], couplers.first[poles[group[0]]], gain, tuple(one.name for one in group[1:]))
+        (first, *twins), sides = group, list(group.values())
+        between = frozenset.union(*sides) - frozenset.intersection(*sides)
+        status = _status(first, np.append(couplers.first[poles[first]], couplers.second[poles[first]]), gain)
+        yield replace(status, twins=tuple(one.name for one in twins), between=tuple(between))
 
 
 def _cut_off(trial: Trial, pole: int, matters: np.ndarray) -> frozenset[int]:
-    """The buses that matter on one side of a closed coupler: that without the first such bus of their node. None if it
-    lies in a loop."""
+    """The buses on one side of a closed coupler: that without the first bus of their node that matters. None if it lies
+    in a loop, or nothing that matters lies behind it."""
     network, yard = trial.network, Switchyard.of(trial.network)
     if not network.couplers.closed[pole]:
         return frozenset()
-    node, sides = network.bus_node[network.couplers.first[pole]], []
+    node, sides = network.bus_node[network.couplers.first[pole]], {}
     for start in (int(network.couplers.first[pole]), int(network.couplers.second[pole])):
         reached = [start]
         for bus in reached:
@@ -133,8 +134,8 @@ def _cut_off(trial: Trial, pole: int, matters: np.ndarray) -> frozenset[int]:
                 is_coupler = not others and (way.table, way.element) not in yard.branches
                 if is_coupler and way.closed and way != yard.couplers[pole] and far not in reached:
                     reached += [far] * bool(network.bus_node[far] == node)
-        sides.append(frozenset(bus for bus in reached if matters[bus]))
-    return max(sides, key=min) if all(sides) and sides[0] != sides[1] else frozenset()
+        sides[min((bus for bus in reached if matters[bus]), default=-1)] = frozenset(reached)
+    return sides[max(sides)] if len(sides) == 2 and min(sides) >= 0 else frozenset()
 
 
 def _split(trial: Trial, buses: Ints) -> Floats:

@@ -108,7 +108,15 @@ class Workings:
             return Flag(binding.rows.sources([row]), status, score, f"zero_injection/bus/{bus}")
 
         return [
-            *(Flag(cause.measurements, "bad", cause.score) for cause in findings.causes),
+            *(
+                Flag(
+                    one.measurements,
+                    "bad",
+                    one.score,
+                    f"zero_injection/{one.element}" * (one.cause == "false_zero_injection"),
+                )
+                for one in findings.causes
+            ),
             *(Flag(aside, "ambiguous") for cause in findings.causes if len(aside := cause.also_set_aside)),
             *(flag(row, "bad", score) for row, score in findings.bad.items()),
             *(flag(row, "ambiguous", None) for group in findings.ambiguous for row in group),

@@ -69,6 +69,7 @@ def test_switches_in_series_are_named_together():
     table = metering.scada(metering.solve(opened), both_ends=True, injections=False, idle=True)
     found = diagnose(net, table[~((table.element_type == "bus") & table.element.isin([inner, bay]))])
     assert {"wrong_status of switch/0", "wrong_status of switch/1"} <= named(found)
+    assert sigmas_off(found, opened) < 4  # also between them
 
 
 @pytest.mark.parametrize("reported_closed", [True, False])
@@ -172,3 +173,15 @@ def test_a_value_is_stuck_only_if_it_stood_still_while_the_others_moved():
 
     assert last_causes(0, False) == last_causes(0, True) == ["stuck"]
     assert last_causes(1e-3, False) == ["gross_error"]
+
+
+@pytest.mark.slow
+def test_a_zero_injection_too_tight_to_test_is_still_named():
+    """The meters of the low-voltage grid set its sigma, and it lies at 10 kV."""
+    grid = metered("example_multivoltage", thin=True)
+    true = copy.deepcopy(grid.net)
+    pp.create_load(true, 41, 0.1, 0.03)
+    table = grid.measurements.with_values(grid.values_on(metering.solve(true))).to_table()
+    (found,) = diagnose(grid.net, table).diagnoses.itertuples()
+    assert (found.cause, found.element) == ("false_zero_injection", "bus/41")
+    assert found.size == pytest.approx(0.104, rel=0.15)
