@@ -1,7 +1,8 @@
 """Faults of a branch's model: its impedance, or its tap. Either adds a flow that the model lacks."""
 
 import copy
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -25,26 +26,23 @@ _IMPEDANCE_SURPRISE = 2.0
 _OPEN_BELOW_SHARE = 0.1
 _WHOLE_STEPS_SURPRISE, _PART_STEPS_SURPRISE = 3.0, 4.0
 _MOST_TAP_PERCENT, _MOST_TAP_DEGREE = 20.0, 40.0  # of a move, where the grid gives no range
+# A converted case has one step as large as its whole ratio, so a part of a step can be real. No tap changer's is
+# smaller than this.
+_LEAST_TAP_PERCENT = 0.5
 _ONE_STEP = WeakKeyDictionary[Network, sparse.csr_array | None]()
 
 
 @dataclass(frozen=True, eq=False)
-class OnBranch:
+class ParameterError(SizedHypothesis):
+    """Its size is the logarithm of the model's series impedance over the true one."""
+
     table: str
     index: Label
-
-    def ends(self, network: Network) -> Ints:
-        return network.branch_ends[self.table, self.index]
-
-
-@dataclass(frozen=True, eq=False)
-class ParameterError(OnBranch, SizedHypothesis):
-    """Its size is the logarithm of the model's series impedance over the true one."""
 
     cause, unit, of_model = "parameter_error", "percent", True
 
     def direction(self, trial: Trial) -> Floats:
-        ends = self.ends(trial.network)
+        ends = trial.network.branch_ends[self.table, self.index]
         current = trial.end_currents[ends]
         series = (current - np.roll(current, len(current) // 2)) / 2 if self.table == "line" else current
         return trial.with_currents(ends, series)
@@ -72,11 +70,14 @@ class ParameterError(OnBranch, SizedHypothesis):
 
 
 @dataclass(frozen=True, eq=False)
-class WrongTap(OnBranch, SizedHypothesis):
-    """Its size is the true position less the reported one."""
+class WrongTap(SizedHypothesis):
+    """Its size is the true position less the reported one. Transformers in parallel step together, so it can be of
+    several."""
 
-    per_step: sparse.csr_array  # (its ends, nodes): the change of their admittance rows
+    transformers: tuple[tuple[str, Label], ...]
+    per_step: sparse.csr_array  # (their ends, nodes): the change of the admittance rows
     reach: tuple[float, float]
+    least: float  # of a size that is no whole number
     whole_steps: bool
 
     cause, unit, of_model = "wrong_tap", "steps", True
@@ -87,16 +88,18 @@ class WrongTap(OnBranch, SizedHypothesis):
 
     def direction(self, trial: Trial) -> Floats:
         voltage = trial.residuals.solution.state[: trial.network.nodes]
-        return trial.with_currents(self.ends(trial.network), self.per_step @ voltage)
+        return trial.with_currents(_ends(trial.network, self.transformers), self.per_step @ voltage)
 
     def grown(self, size: float, amount: float) -> float:
         grown = float(round(size + amount)) if self.whole_steps else size + amount
         within = float(np.clip(grown, *self.reach))
-        return np.nan if within == 0 or (within == size != grown) else within
+        return np.nan if abs(within) < self.least or (within == size != grown) else within
 
     def corrected(self, snapshot: PreparedSnapshot, size: float, remodel: Remodel) -> PreparedSnapshot:
-        reported = snapshot.problem.binding.network.source[self.table].at[self.index, "tap_pos"]
-        return remodel(snapshot, self.table, self.index, {"tap_pos": float(reported) + size})
+        for table, index in self.transformers:
+            reported = snapshot.problem.binding.network.source[table].at[index, "tap_pos"]
+            snapshot = remodel(snapshot, table, index, {"tap_pos": float(reported) + size})
+        return snapshot
 
     def surprise(self, size: float) -> float:
         return _WHOLE_STEPS_SURPRISE if self.whole_steps else _PART_STEPS_SURPRISE
@@ -114,19 +117,37 @@ def at_buses(network: Network, buses: Ints) -> Iterator[tuple[str, Label, Ints]]
 def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
     network, taps = trial.network, trial.binding.taps
     estimated = network.ratios.end[taps.choice.changers] if taps else NO_MEASUREMENTS
+    in_parallel: dict[tuple[int, ...], list[tuple[str, Label]]] = defaultdict(list)
     for table, index, ends in at_buses(network, clues.buses):
-        about = (f"{table}/{index}", "", NO_MEASUREMENTS, network.ends.bus[ends], table, index)
-        closed = network.ends.edge[ends] >= 0
+        buses, closed = network.ends.bus[ends], network.ends.edge[ends] >= 0
         if table in network.impedance_columns and closed.all():
-            yield ParameterError(*about)
+            yield ParameterError(f"{table}/{index}", "", NO_MEASUREMENTS, buses, table, index)
         if table.startswith("trafo") and closed.sum() > 1 and not np.isin(ends, estimated).any():
-            reach, per_step = _reach(network.source[table].loc[index]), _per_step(network)
-            if reach and per_step is not None and (rows := per_step[ends]).count_nonzero():
-                yield from (WrongTap(*about, rows, reach, whole_steps) for whole_steps in (True, False))
+            yield from _wrong_taps(network, [(table, index)])
+            in_parallel[tuple(network.bus_node[buses].tolist())].append((table, index))
+    for transformers in in_parallel.values():
+        if len(transformers) > 1:
+            yield from _wrong_taps(network, transformers)
 
 
-def _reach(row: pd.Series) -> tuple[float, float] | None:
-    """How far a tap changer can lie from its reported position."""
+def _ends(network: Network, branches: Sequence[tuple[str, Label]]) -> Ints:
+    return np.concatenate([network.branch_ends[branch] for branch in branches])
+
+
+def _wrong_taps(network: Network, transformers: list[tuple[str, Label]]) -> Iterator[WrongTap]:
+    reaches = [reach for table, index in transformers if (reach := _reach(network.source[table].loc[index]))]
+    if len(reaches) < len(transformers) or (per_step := _per_step(network)) is None:
+        return
+    (first, *others), ends = (f"{table}/{index}" for table, index in transformers), _ends(network, transformers)
+    if (rows := per_step[ends]).count_nonzero():
+        lowest, highest, least = zip(*reaches, strict=True)
+        about = (first, "", NO_MEASUREMENTS, network.ends.bus[ends], tuple(transformers), rows)
+        for whole_steps in (True, False):
+            yield WrongTap(*about, (max(lowest), min(highest)), max(least), whole_steps, companions=tuple(others))
+
+
+def _reach(row: pd.Series) -> tuple[float, float, float] | None:
+    """How far a tap changer can lie below and above its reported position, and the least that is a move."""
     position, lowest, highest, percent, degree = (
         float(np.nan if pd.isna(value := row.get(name)) else value)
         for name in ("tap_pos", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree")
@@ -135,9 +156,10 @@ def _reach(row: pd.Series) -> tuple[float, float] | None:
         return None
     most = _MOST_TAP_PERCENT / abs(percent) if abs(percent) > 0 else _MOST_TAP_DEGREE / (abs(degree) or np.nan)
     most = float(np.fmax(np.floor(most), 1))
+    least = float(np.fmin(0.5, _LEAST_TAP_PERCENT / (abs(percent) or np.nan)))
     if not lowest < highest:
-        return -most, most
-    return min(lowest - position, 0.0), max(highest - position, 0.0)
+        return -most, most, least
+    return min(lowest - position, 0.0), max(highest - position, 0.0), least
 
 
 def _per_step(network: Network) -> sparse.csr_array | None:

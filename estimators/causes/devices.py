@@ -98,7 +98,7 @@ class Devices:
     def transformer_name(self, position: int, column: str, phase: str | None = None) -> str:
         """`column` is "vt" or "ct"."""
         if given := self._given[column][position]:
-            return str(given)
+            return f"{column}/{given}" if given.isdigit() else str(given)
         if column == "ct":
             return f"{self.point_name(position, phase)}/ct"
         return f"{self._name(position, ['bus', self._network.whole_bus[self.bus[position]]], phase)}/vt"

@@ -10,7 +10,7 @@ from estimators.bad_data.residuals import Residuals
 from estimators.causes import doubt
 from estimators.causes.explanations import Explainer
 from estimators.causes.frozen import History
-from estimators.causes.hypothesis import Remodel
+from estimators.causes.hypothesis import Remodel, SizedHypothesis
 from estimators.causes.steps import UNEXPLAINED, Step
 from estimators.causes.trial import Trial
 from estimators.errors import InvalidInput, NotConverged, Unobservable, some
@@ -34,23 +34,27 @@ class Diagnoser:
         self._causes: list[Diagnosis] = []
         self._named: list[Step] = []
         self._unexplained: list[list[Step]] = []
+        self._may_be_patched = False
 
     def run(self) -> Residuals | None:
         """Leaves `snapshot` corrected. Returns its residuals if they are known."""
-        if not (steps := self._revisited(self._greedy())):
+        if not (steps := self._revisited(self._or_switched_over(self._greedy()))):
             return self._first.residuals if self._first.converged else None
         self._unexplained = [
             group
             for group in self._neighbourhoods(steps, 1)
             if len(group) >= _PATCHES or any(step.best.hypothesis.cause == "unexplained" for step in group)
         ]
+        self._may_be_patched = any(
+            sum(step.is_fitted for step in group) > 1 for group in self._neighbourhoods(steps, 1)
+        )
         is_all_unsure = bool(self._unexplained) or not self._last.test.passed
         for group in self._neighbourhoods(steps, _UNSURE_WITHIN):
             for step in (one for one in group if not any(one in patches for patches in self._unexplained)):
                 is_unsure = (is_all_unsure or len(group) > 1 or step.is_vague) and not step.speaks_for_itself
                 if step.rivals or is_unsure or not step.is_single_value:
                     self._named.append(step)
-                    self._causes.append(step.diagnosis(is_unsure))
+                    self._causes += step.diagnoses(is_unsure)
         if len(self._named) == len(steps) and all(step.is_settled for step in steps):
             self.snapshot = self._last.snapshot
             return self._last.residuals
@@ -63,11 +67,15 @@ class Diagnoser:
         findings.re_estimations += self._explainer.estimates
         for step in self._named:
             findings.in_doubt |= step.best.trial.sees_less_than(step.base)
+            if isinstance(step.best.hypothesis, SizedHypothesis):
+                doubt.add_size(findings, step.best.hypothesis, step.best.trial)
             for one in (step.best, *step.rivals):
                 if one.hypothesis.between:
                     doubt.add_either_side(findings, one.trial, one.hypothesis.buses, list(one.hypothesis.between))
             for rival in step.rivals:
                 doubt.add_rival(findings, step.best.trial, rival.trial)
+        if self._may_be_patched and self._first.converged:  # then the corrections may have done more harm than good
+            doubt.add_rival(findings, self._last, self._first)
         for steps in self._unexplained:
             self._report_unexplained(findings, steps)
 
@@ -76,6 +84,17 @@ class Diagnoser:
         while len(steps) < _MOST_STEPS and (tied := self._explainer.best(self._last)):
             steps.append(Step(self._last, tied[0], tied[1:]))
             self._last = tied[0].trial
+        return steps
+
+    def _or_switched_over(self, steps: list[Step]) -> list[Step]:
+        """An open point that has moved, or a bay that has gone to the other busbar, is one switch closed and another
+        opened. Neither alone need fit better than the model, so the greedy search can miss both."""
+        if steps and (len(steps) > 1 or not self._last.fits):
+            for closing in self._explainer.closings(self._first):
+                tied = self._explainer.best(closing.trial)
+                if tied and tied[0].hypothesis.cause == "wrong_status" and tied[0].trial.fits:
+                    self._last = tied[0].trial
+                    return [Step(self._first, closing, []), Step(closing.trial, tied[0], tied[1:])]
         return steps
 
     def _revisited(self, steps: list[Step]) -> list[Step]:

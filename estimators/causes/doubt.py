@@ -6,19 +6,21 @@ import numpy as np
 
 from estimators.arrays import Complexes, Ints
 from estimators.bad_data.findings import Findings
+from estimators.causes.hypothesis import SizedHypothesis
 from estimators.causes.trial import Trial
 from estimators.prepared_snapshot import PreparedSnapshot
 
-_ASIDE_SIGMAS = 10.0  # a reading that is set aside gets this many times its possible error as its sigma
+_ASIDE_SIGMAS = 2.0  # a reading that is set aside gets this many times its possible error as its sigma
 _MATTERS_SIGMAS = 3.0  # two explanations disagree on a voltage if they put it further apart
+_ROUNDS_SAFELY = 0.15  # a whole number with a smaller sigma is rounded wrongly once in a thousand times
 _ALIKE_PU = 1e-6
 
 
 def set_aside(snapshot: PreparedSnapshot, suspects: list[tuple[Ints, Trial]]) -> PreparedSnapshot:
     """Each entry is some measurements, and the estimate that would be right if they were bad.
 
-    Readings that tie are often all that observes some bus. So they stay, with so wide a sigma that anything else
-    overrules them.
+    Readings that tie are often all that observes some bus. So they stay, with a sigma wider than their possible
+    error, and any sound meter overrules them.
     """
     given = snapshot.measurements
     widest = np.zeros(len(given))
@@ -38,6 +40,15 @@ def add_rival(findings: Findings, best: Trial, rival: Trial) -> None:
     if (abs(apart) > _ALIKE_PU).any() and not findings.in_doubt:
         sigma = best.network.at_buses(np.sqrt(sum(best.residuals.state_variance())), 0.0)
         findings.in_doubt = bool((abs(apart) > _MATTERS_SIGMAS * sigma + _ALIKE_PU).any())
+
+
+def add_size(findings: Findings, hypothesis: SizedHypothesis, trial: Trial) -> None:
+    """The estimate takes the size for exact. One sigma of it moves the state by G^-1 H' W d / sqrt(d' C d)."""
+    residuals, direction = trial.residuals, hypothesis.direction(trial)
+    precision = float(direction @ residuals.covariance_with(direction))
+    if precision > 0 and (hypothesis.free_sizes or precision * _ROUNDS_SAFELY**2 < 1):
+        move = residuals.factor.solve(residuals.point.gradient(residuals.point.weight * direction)) / np.sqrt(precision)
+        _widen(findings, _apart(trial.voltage, trial.voltage + trial.network.at_buses(move, 0j)))
 
 
 def add_either_side(findings: Findings, trial: Trial, sides: Ints, between: list[int]) -> None:

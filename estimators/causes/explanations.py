@@ -1,6 +1,6 @@
 """One round of diagnosis: screens every hypothesis near the trouble, and confirms the promising ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +36,7 @@ _MOST_CLUES, _MOST_MODEL_CLUES = 32, 10
 _LINEAR_SHARE, _SHARE, _SHARE_WHILE_NOTHING_FITS = 0.98, 0.8, 0.5
 # These bound the work of a round. Confirming a fault of the model takes a new model for each refinement of its size.
 _MOST_CONFIRMED, _MOST_REMODELLED, _MOST_REFINEMENTS = 64, 24, 6
+_MOST_CLOSINGS = 4
 _SETTLED_GAIN = 0.05  # a size is final once refining it would lower J by less, which is a fifth of its sigma or so
 # A hypothesis must promise to lower J by the squared residual limit, as removing one value at that limit would. Its
 # estimate must keep this share of that.
@@ -58,8 +59,8 @@ class Explanation:
     cost: float = 0.0
 
     @property
-    def name(self) -> tuple[str, str]:
-        return self.hypothesis.cause, self.hypothesis.element
+    def name(self) -> tuple[str, ...]:
+        return self.hypothesis.cause, self.hypothesis.element, *self.hypothesis.companions
 
 
 class Explainer:
@@ -76,7 +77,7 @@ class Explainer:
             return []
         price = size_price(max(one.gain for one in found))
         found = sorted((replace(one, cost=_cost(base, one, price)) for one in found), key=lambda one: one.cost)
-        tied: dict[tuple[str, str], Explanation] = {}
+        tied: dict[tuple[str, ...], Explanation] = {}
         for one in found:
             if one.cost < found[0].cost + TIE_MARGIN:
                 tied.setdefault(one.name, one)
@@ -90,6 +91,13 @@ class Explainer:
             return max(one.cost - found[0].cost, _EQUAL_COST), place, values, one.name
 
         return sorted(tied.values(), key=rank)
+
+    def closings(self, base: Trial) -> Iterator[Explanation]:
+        """The likeliest switches to be closed though reported open, even if closing one alone fits worse."""
+        found = [one for one in switches.hypotheses(base, _clues(base)) if not one.switchable.closed]
+        for one in sorted(found, key=lambda one: -float(f"{one.gain:.6g}"))[:_MOST_CLOSINGS]:
+            if one.gain > base.test.residual_limit**2 and (explanation := self._confirm(base, one, 0.0, 0.0)):
+                yield explanation
 
     def _confirmed(self, base: Trial) -> list[Explanation]:
         clues = _clues(base)
@@ -148,7 +156,11 @@ def size_price(gain: float) -> float:
 
 
 def _is_simpler_form(one: Hypothesis, other: Hypothesis) -> bool:
-    return (one.cause, one.element) == (other.cause, other.element) and one.free_sizes < other.free_sizes
+    return (one.cause, one.element, one.companions) == (
+        other.cause,
+        other.element,
+        other.companions,
+    ) and one.free_sizes < other.free_sizes
 
 
 def _cost(base: Trial, explanation: Explanation, price: float) -> float:

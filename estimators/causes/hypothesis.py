@@ -31,6 +31,7 @@ class Hypothesis(ABC):
     measurements: Ints
     buses: Ints  # where it lies
     twins: tuple[str, ...] = field(default=(), kw_only=True)  # other elements whose fault would look exactly the same
+    companions: tuple[str, ...] = field(default=(), kw_only=True)  # other elements that have this fault too
     between: tuple[int, ...] = field(default=(), kw_only=True)  # the unmetered buses whose voltage depends on which
 
     cause: ClassVar[str]

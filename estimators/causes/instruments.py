@@ -217,6 +217,10 @@ def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
         if len(powers) > 1:
             name = devices.device_name(powers[0])
             yield ReversedQ(f"{name}/q", name, powers, devices.bus[powers])
+    for currents in groups(devices.device, clues.measurements, in_use(trial) & ~devices.is_voltage):
+        if len(set(devices.ct[currents].tolist())) > 1 and read_zero(trial, currents):
+            name = devices.device_name(currents[0])
+            yield DeadTransformer(f"{name}/ct", name, currents, devices.bus[currents])
     for column, about in transformers(trial, clues):
         if read_zero(trial, about[2]):
             yield DeadTransformer(*about)

@@ -63,13 +63,24 @@ class Step:
         evidence = (found.direction(self.base) * self.best.size) ** 2 * residuals.point.weight * residuals.redundancy
         return bool((np.count_nonzero(evidence > TIE_MARGIN) - 1) * size_price(self.best.gain) < TIE_MARGIN)
 
-    def diagnosis(self, may_be_unexplained: bool) -> Diagnosis:
-        named = []
-        for one in (self.best, *self.rivals):
+    @property
+    def is_fitted(self) -> bool:
+        """It has a size that was free to fit the data, so it could patch another fault."""
+        return bool(self.best.hypothesis.free_sizes or self.best.trial.freedom < self.base.freedom)
+
+    def diagnoses(self, may_be_unexplained: bool) -> list[Diagnosis]:
+        """One for each element that has the fault."""
+
+        def named(one: Explanation, elements: tuple[str, ...]) -> list[Diagnosis]:
             found = one.hypothesis
-            about = (found.device, found.reported(one.size, one.trial), found.size_unit, one.gain**0.5)
-            measurements = np.sort(found.measurements)
-            named += [Diagnosis(found.cause, name, *about, measurements) for name in (found.element, *found.twins)]
+            about = (found.device, found.reported(one.size, one.trial), found.size_unit, max(one.gain, 0) ** 0.5)
+            return [Diagnosis(found.cause, element, *about, np.sort(found.measurements)) for element in elements]
+
+        best = self.best.hypothesis
+        found, rivals = named(self.best, (best.element, *best.companions)), named(self.best, best.twins)
+        for one in self.rivals:
+            rivals += named(one, (one.hypothesis.element, *one.hypothesis.companions, *one.hypothesis.twins))
         if self._may_be_bad_values:
-            named.append(replace(named[0], cause="gross_error", size=np.nan, unit=""))
-        return replace(named[0], rivals=(*named[1:], *[UNEXPLAINED] * may_be_unexplained))
+            rivals.append(replace(found[0], cause="gross_error", size=np.nan, unit=""))
+        rivals = [one for one in rivals if one.label not in [first.label for first in found]]
+        return [replace(one, rivals=(*rivals, *[UNEXPLAINED] * may_be_unexplained)) for one in found]

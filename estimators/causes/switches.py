@@ -43,7 +43,7 @@ class WrongStatus(Hypothesis):
         return float(not self.switchable.closed)
 
 
-def hypotheses(trial: Trial, clues: Clues) -> Iterator[Hypothesis]:
+def hypotheses(trial: Trial, clues: Clues) -> Iterator[WrongStatus]:
     found: dict[str, WrongStatus] = {}
     for source in (_branches, _couplers, _attachments, _supply):
         for one in source(trial, clues):

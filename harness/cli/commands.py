@@ -241,7 +241,7 @@ def _estimate(
     grid: Grid,
     table: Table = None,
     method: Annotated[
-        str, typer.Option(metavar="M", help="wls, linear, shgm, lav, hachtel, decoupled or fusion.")
+        str, typer.Option(metavar="M", help="wls, linear, shgm, lav, hachtel, decoupled, fusion or dc.")
     ] = "wls",
     bad_data: Annotated[
         str | None,

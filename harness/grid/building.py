@@ -60,9 +60,13 @@ def _composed(
             for number, tie in enumerate(setup.ties):
                 with problems.at("ties", number):
                     composition.add_tie(tie)
+            added = 0
             for number, busbar in enumerate(setup.double_busbars):
                 with problems.at("double_busbars", number):
                     composition.add_double_busbar(busbar)
+                    added += 1
+            if added < len(setup.double_busbars):  # or every mention of its coupler would be a problem too
+                problems.raise_if_any()
             with problems.at("grid"):
                 settle(composition.net)
                 scheduled = scheduled_net(composition.net, setup.schedule, seed)

@@ -185,3 +185,34 @@ def test_a_zero_injection_too_tight_to_test_is_still_named():
     (found,) = diagnose(grid.net, table).diagnoses.itertuples()
     assert (found.cause, found.element) == ("false_zero_injection", "bus/41")
     assert found.size == pytest.approx(0.104, rel=0.15)
+
+
+def test_transformers_in_parallel_are_named_when_they_step_together():
+    net = leaf()
+    pp.create_transformer(net, 2, 4, "40 MVA 110/20 kV")
+    pp.create_load(net, feeder := pp.create_bus(net, 20), 3.0, 1.0)
+    pp.create_line_from_parameters(net, 4, feeder, 2.0, 0.2, 0.3, 10.0, 0.4)
+    true = copy.deepcopy(net)
+    true.trafo["tap_pos"] += 3
+    found = diagnose(net, metering.scada(metering.solve(true), both_ends=True))
+    assert found.diagnoses[["cause", "element", "size"]].to_numpy().tolist() == [
+        ["wrong_tap", f"trafo/{index}", 3] for index in (0, 1)
+    ]
+    assert sigmas_off(found, true) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("closes", "opens"), [(32, 6), (34, 9), (36, 26)])
+def test_an_open_point_that_has_moved_is_named_at_both_places(closes, opens):
+    net, true = metering.solved("case33bw"), metering.solved("case33bw")
+    true.line.loc[[closes, opens], "in_service"] = True, False
+    found = diagnose(net, metering.scada(metering.solve(true), both_ends=True, idle=True, sigma_mw=0.003))
+    assert {f"wrong_status of line/{line}" for line in (closes, opens)} <= named(found)
+    assert sigmas_off(found, true) < 4
+
+
+def test_powers_that_all_read_zero_may_be_dead_or_miswired():
+    grid = metered("case24_ieee_rts")
+    table = grid.measurements.to_table()
+    table.loc[(grid.table.bus == 2) & grid.table.measurement_type.isin(["p", "q"]), "value"] = 0
+    assert named(diagnose(grid.net, table)) == {"ratio_error of rtu/2/ct", "phase_swap of rtu/bus/2/vt"}
