@@ -89,7 +89,7 @@ class MeasurementModel:
     def ybus(self) -> sparse.csr_array:
         """(buses, buses), with the shunts. Of fused busbars, the first holds the entries of all."""
         network = self._network
-        by_node = network.node_ends @ network.ends.rows + sparse.diags_array(network.node_shunt) @ network.across_shunts
+        by_node = network.node_ends @ network.ends.rows + network.shunt_rows
         return sparse.csr_array(self._from_buses.T @ by_node @ self._from_buses)
 
     @functools.cached_property

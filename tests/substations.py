@@ -45,7 +45,7 @@ class MeteredGrid:
         net, self.network = self.net, Network.from_pandapower(self.net)
         pmus = place_pmus(self.network)[:: 4 if thin else 1]
         rows = [("v", "bus", bus, "", bus) for bus in net.bus.index]
-        sources = pd.concat([net[table].bus for table in ("load", "gen", "sgen", "ext_grid", "xward")]).unique()
+        sources = {bus for table in ("load", "gen", "sgen", "ext_grid", "xward") for bus in net[table].bus.tolist()}
         rows += [(kind, "bus", bus, "", bus) for bus in sorted(sources) for kind in "pq"]
         rows += [("v_phasor", "bus", bus, "", bus) for bus in pmus]
         for table, sides in metering.SIDES.items():

@@ -303,10 +303,6 @@ def _terminals(
 
     through = (composition @ network.ends.rows).tocoo()
     blocks = [(through.data, through.row, through.col), (to_ground, np.arange(count), node)]
-    if network.across_shunts.nnz > network.nodes:
-        shunted = np.flatnonzero(to_ground)
-        star = (network.across_shunts - sparse.eye_array(network.nodes)).tocsr()[node[shunted]].tocoo()
-        blocks.append((to_ground[shunted[star.row]] * star.data, shunted[star.row], star.col))
     if network.assumptions:
         assumed = np.flatnonzero(kind == AT_ASSUMPTION)
         # As the current through a unit reactance, an assumption's two rows decouple like P and Q.

@@ -39,12 +39,13 @@ def sequence_grid(given: Any) -> PhaseGrid:
     return PhaseGrid(
         source=net,
         base_mva=float(net.sn_mva),
-        phases=Phases(net.bus.index.repeat(3), np.tile(list(PHASES), len(net.bus)), floating_shunts=True),
+        phases=Phases(net.bus.index.repeat(3), np.tile(list(PHASES), len(net.bus))),
         kv=net.bus.vn_kv.to_numpy(float).repeat(3),
         point=point.ravel(),
         branches=_branches(net, sequences),
         sources=_sources(net),
         attachments=pd.concat(attachments, ignore_index=True),
+        all_shunts_grounded=True,
         impedance_columns={
             table: columns + _ZERO_SEQUENCE_COLUMNS[table] for table, columns in IMPEDANCE_COLUMNS.items()
         },
@@ -109,6 +110,6 @@ def _attachments(net: Any, table: str, case: Case) -> pd.DataFrame:
         "in_service": elements.in_service.to_numpy(bool)[element],
         "power": (power * np.asarray(elements.get("scaling", 1.0), float).reshape(-1, 1))[present] * sign / net.sn_mva,
     }
-    if table == "shunt":  # each phase has a third of its power
+    if table == "shunt":  # a grounded star, as in `runpp_3ph`; each phase has a third of its power
         columns |= {"admittance": case.element_shunt[table][element] / 3, "power": 0j}
     return pd.DataFrame({"admittance": 0j, **columns, "element_type": table})

@@ -107,7 +107,6 @@ class Phases:
     phase: np.ndarray
     ungrounded: Bools = field(default_factory=lambda: np.zeros(0, bool))
     delta_sections: Sequence[Ints] = ()  # the buses of each part that a delta winding faces
-    floating_shunts: bool = False  # a shunt's star point is not grounded
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -173,21 +172,9 @@ class NodalModel:
         return self.sum_by_node(self.bus_shunt)
 
     @cached_property
-    def across_shunts(self) -> sparse.csr_array:
-        """(nodes, nodes): the voltage across a shunt at each node. A floating star takes up the zero sequence."""
-        across = sparse.eye_array(self.nodes, format="csr")
-        if self.phases is None or not self.phases.floating_shunts:
-            return across
-        stars = np.unique(self.bus_node[self.phases.complete[1]], axis=0)
-        stars = stars[(stars >= 0).all(axis=1)]
-        stars = stars[self.node_shunt[stars[:, 0]] != 0]
-        places = (stars.repeat(3, axis=1).ravel(), np.tile(stars, 3).ravel())
-        return across - sparse.csr_array((np.full(3 * stars.size, 1 / 3), places), shape=across.shape)
-
-    @cached_property
     def shunt_rows(self) -> sparse.csr_array:
         """(nodes, nodes): the current into each node's shunts."""
-        return sparse.csr_array(sparse.diags_array(self.node_shunt) @ self.across_shunts)
+        return sparse.diags_array(self.node_shunt, format="csr")
 
     @cached_property
     def bus_sources(self) -> Ints:

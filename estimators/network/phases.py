@@ -69,6 +69,7 @@ class PhaseGrid:
     sources: list[Source]
     attachments: pd.DataFrame  # element_type, element, bus, in_service, admittance, and power: NaN if unscheduled
     impedance_columns: dict[str, tuple[str, ...]]
+    all_shunts_grounded: bool = False  # so one without an admittance is off, and no delta
 
 
 def without(admittance: Complexes, loose: Bools) -> Complexes:
@@ -95,7 +96,7 @@ def build_phase_network(grid: PhaseGrid) -> NodalModel:
     in_service = attachments.in_service.to_numpy(bool) & (bus_node[attachments.bus] >= 0)
     power, voltage = np.zeros(len(bus_node), complex), np.full(len(bus_node), np.nan)
     injects = in_service & (attachments.admittance == 0).to_numpy()
-    injects &= ~((attachments.element_type == "shunt").to_numpy() & grid.phases.floating_shunts)  # even at step 0
+    injects &= ~((attachments.element_type == "shunt").to_numpy() & grid.all_shunts_grounded)
     np.add.at(power, attachments.bus[injects], attachments.power[injects])
     for source in grid.sources:
         voltage[source.buses] = abs(source.voltage)

@@ -146,8 +146,7 @@ def _end_currents(snapshot: PreparedSnapshot, solution: Solution) -> Complexes:
 
 
 def _shunt_power(network: Network, solution: Solution) -> Complexes:
-    voltage = solution.state[: network.nodes]
-    return network.at_buses(voltage * (network.across_shunts @ voltage).conj(), 0) * network.bus_shunt.conj()
+    return abs(network.at_buses(solution.state, 0)) ** 2 * network.bus_shunt.conj()
 
 
 def _fitted_powers(snapshot: PreparedSnapshot, residuals: Residuals) -> Complexes:

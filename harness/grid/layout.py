@@ -42,7 +42,7 @@ class Layout:
         self.point_bus = np.concatenate([np.arange(self.buses), np.arange(self.buses), network.ends.bus])
         attachments = network.attachments
         injects = attachments.injects | (attachments.index.get_level_values("element_type") != "shunt")
-        injects |= bool(network.phases and network.phases.floating_shunts)  # an RTU has a channel for those too
+        injects |= self.three_phase and not is_feeder(net)  # there an RTU has a channel for shunts too
         self.has_injection = np.isin(np.arange(self.buses), attachments.bus[injects])
 
         self._columns = [(table, breaker_column(table)) for table in SWITCHABLE if len(net[table])]

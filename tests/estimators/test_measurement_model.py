@@ -98,7 +98,7 @@ def test_three_phases():
     np.testing.assert_allclose(abs(solved(model)), abs(truth.loc[network.table_index]), atol=1e-4)
 
 
-def test_the_admittance_matrix_gives_what_the_meters_read_with_a_floating_star():
+def test_the_admittance_matrix_gives_what_the_meters_read_with_a_shunt_in_three_phases():
     pp.create_shunt(net := feeders.small_feeder(), bus := net.bus.index[-1], q_mvar=-0.2)
     network, rng = Network.from_pandapower(net, three_phase=True), np.random.default_rng(0)
     meters = {"measurement_type": "p", "element_type": "bus", "element": bus, "phase": list("abc")}

@@ -93,7 +93,10 @@ def test_it_passes(name):
     assert any(name.startswith(weakened) for weakened, *_ in WEAKENED)  # the variants of one share its checks
 
 
-@pytest.mark.parametrize(("name", "changes", "kind", "reason"), WEAKENED)
+@pytest.mark.parametrize(
+    ("name", "changes", "kind", "reason"),
+    [pytest.param(*one, marks=[pytest.mark.slow] * (one[0] not in QUICK)) for one in WEAKENED],
+)
 def test_it_can_fail_for_the_intended_reason(name, changes, kind, reason):
     result = harness.run(bundled(name, changes))
     assert (result.passed, result.summary["problems"]) == (False, [])

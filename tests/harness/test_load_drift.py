@@ -35,7 +35,7 @@ def test_the_response_to_a_load_is_that_of_two_power_flows(build):
     network = Network.from_pandapower(net)
     model, layout, load = FlowModel(network), Layout(net, network), net.load.index[-1]
     power = model.power * ((model.tables == "load") & (model.elements == load))
-    found = model.linearised(model.scheduled_voltage())(power[:, None])[:, 0]
+    found = model.linearised(model.scheduled_voltage())(power[:, None])[: len(layout.point_bus), 0]  # then couplers
 
     moved, step = copy.deepcopy(net), 1e-4
     moved.load.loc[load, "scaling"] *= 1 + step

@@ -28,7 +28,16 @@ REQUIRED = [("events", kind) for kind in kinds(AnyEvent)] + [("expect", kind) fo
 METHODS = ["wls", "linear", "shgm", "hachtel", "decoupled", "fusion"]
 # The kinds that need more than just any grid.
 ON_A_FEEDER, ON_CASE14 = ("open_phase", "single_phase_load", "unbalance"), ("tap_change", "false_zero_injection")
-ON_CASE14 += ("false_data", "tap_error", "frequency_nadir", "exchange", "parameter_error")
+ON_CASE14 += (
+    "false_data",
+    "tap_error",
+    "frequency_nadir",
+    "exchange",
+    "parameter_error",
+    "wrong_tap",
+    "pq_swap",
+    "point_swap",
+)
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +81,10 @@ def random_scenario(seed, record):
         "tap_change": {"element": "trafo/0", "steps": 1, "stale": pick(True, False)},
         "gross_error": {"measurement": pick(f"rtu/bus/{rtu}/*", f"pmu/bus/{pmu}/*"), "sigmas": pick(8, -100, 1e5)},
         "stuck": {"measurement": pick("rtu/*", f"pmu/bus/{pmu}/*")},
+        "pq_swap": {"measurement": "rtu/line/*"},
+        "point_swap": {"between": [f"rtu/bus/{bus}/v" for bus in (rtus[0], rtus[-1])]},
+        "wrong_tap": {"element": "trafo/0", "steps": pick(-1, 2)},
+        "phase_error": {"transformer": f"pmu/bus/{pmu}/{phases}vt", "degrees": pick(3, -170)},
         "link_outage": {"link": pick("a", "b")},
         "device_outage": {"device": pick(f"rtu/{rtu}", f"pmu/{pmu}")},
         "gps_loss": {"device": f"pmu/{pmu}", "drift_ppm": pick(None, 500)},
@@ -188,7 +201,7 @@ class Counter:
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the table's notes on likely slips
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * bool(seed % 3)) for seed in range(len(REQUIRED))]
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * bool(seed % 6)) for seed in range(len(REQUIRED))]
 )
 def test_random_scenarios_account_for_every_measurement(seed, record, tmp_path, monkeypatch):
     rig, section, required = random_scenario(seed, record)
