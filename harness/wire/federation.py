@@ -1,7 +1,6 @@
 """A run under the time of a co-simulation, to which it publishes and from which it takes inputs."""
 
 import json
-import math
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -22,13 +21,14 @@ from harness.grid.layout import SWITCHABLE, Layout
 from harness.spec.federation import Helics
 from harness.spec.problems import in_key
 from harness.truth.switchgear import Switchgear
+from harness.wire.federate_inputs import Published
 
 _SNAPSHOT = ("snapshot", "real", "imag", "std_dev", "std_dev_across", "status")
 _ESTIMATE = ("vm_pu", "va_degree", "alarm")
 # A value published at time t is seen at t or a nanosecond later, as other federates' messages happen to come. Taken at
 # the next microsecond, it acts at the same time in every run.
 _GRAIN_NS = 1000
-Take = Callable[[list[float]], None]  # raises `InvalidInput`
+Take = Callable[[Published], None]  # raises `InvalidInput`
 
 
 class FederationFailed(RuntimeError):
@@ -49,7 +49,7 @@ class Federate(Protocol):
     def request(self, time_ns: int) -> int:
         """The granted time, which is earlier if an input has come."""
 
-    def updates(self) -> Iterator[tuple[str, list[float]]]: ...
+    def updates(self) -> Iterator[Published]: ...
 
 
 def grid_inputs(
@@ -57,19 +57,16 @@ def grid_inputs(
 ) -> list[tuple[str, Take]]:
     """Each publication that the scenario names, with what its value does. Raises `BadKey`."""
 
-    def set_power(table: str, element: Label, power: list[float]) -> None:
+    def set_power(table: str, element: Label, published: Published) -> None:
         def write() -> None:
             net[table].loc[element, ["p_mw", "q_mvar"]] = power
 
-        if len(power) != 2 or not all(map(math.isfinite, power)):
-            raise InvalidInput("a load is two finite numbers, MW and Mvar, or one complex number")
+        power = published.power()
         if net[table].loc[element, ["p_mw", "q_mvar"]].tolist() != power:
             switchgear.switch(int(env.now), write)
 
-    def set_breaker(breaker: int, state: list[float]) -> None:
-        if state not in ([0], [1]):
-            raise InvalidInput("a breaker is 0 or 1")
-        switchgear.command(breaker, state == [1], "a federate")
+    def set_breaker(breaker: int, published: Published) -> None:
+        switchgear.command(breaker, published.is_closed(), "a federate")
 
     inputs: list[tuple[str, Take]] = []
     with in_key("loads"):
@@ -143,17 +140,17 @@ class Federation:
             at_ns = (self._granted_ns // _GRAIN_NS + 1) * _GRAIN_NS
             self._env.process(self._take(at_ns, updates))
 
-    def _take(self, at_ns: int, updates: list[tuple[str, list[float]]]) -> Generator[simpy.Event, Any, None]:
+    def _take(self, at_ns: int, updates: list[Published]) -> Generator[simpy.Event, Any, None]:
         yield self._env.timeout(at_ns - self._env.now)
-        for key, values in updates:
+        for published in updates:
             try:
-                for take in self.inputs[key]:
-                    take(values)
+                for take in self.inputs[published.key]:
+                    take(published)
             except InvalidInput as error:
-                raise FederationFailed(f"{key} was published as {str(values)[:80]}, and {error}") from None
+                raise FederationFailed(f"{published}, and {error}") from None
 
-    def _take_answer(self, task: FederateTask, answer: list[float]) -> None:
-        task.receive(int(self._env.now), answer)
+    def _take_answer(self, task: FederateTask, published: Published) -> None:
+        task.receive(int(self._env.now), published.estimate())
 
     def _publish_snapshot(self, task: Task, attempt: Attempt) -> None:
         count, last_ns = self._published.get(task.name, (0, -1))

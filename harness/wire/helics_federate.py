@@ -1,5 +1,6 @@
 """The rig's end of a HELICS federation. HELICS is an extra, and is imported only here."""
 
+import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -10,9 +11,13 @@ import helics
 import numpy as np
 
 from devices.timebase import SECOND, nanoseconds
+from harness.wire.federate_inputs import Published
 from harness.wire.federation import FederationFailed, Membership
 
 _JOIN_TIMEOUT_S = 20
+_NUMERIC_TYPES = ("double", "int64", "bool", "complex", "double_vector")
+_UNREADABLE = -1e49  # what HELICS makes of a word
+_PLAIN_NUMBERS = re.compile(r"\s*([vc]\d*\[)?([-+.,;\[\]\d\s]|nan|inf|[eij])+", re.IGNORECASE)
 
 
 class HelicsFederate:
@@ -60,16 +65,32 @@ class HelicsFederate:
             raise FederationFailed("the federation was halted")
         return nanoseconds(granted_s)
 
-    def updates(self) -> Iterator[tuple[str, list[float]]]:
+    def updates(self) -> Iterator[Published]:
         for key, handle in self._inputs.items():
             if helics.helicsInputIsUpdated(handle):
-                yield key, helics.helicsInputGetVector(handle)
+                yield published_on(handle, key)
 
     def leave(self, failure: str) -> None:
         with suppress(helics.HelicsException):
             if failure:  # or the others would go on with the last values, as if all were well
                 helics.helicsFederateGlobalError(self._federate, 1, failure)
             helics.helicsFederateDisconnect(self._federate)
+
+
+def published_on(handle: Any, key: str) -> Published:
+    return Published(key, _value(handle), helics.helicsInputGetInjectionUnits(handle).strip())
+
+
+def _value(handle: Any) -> list[float] | str:
+    """HELICS would read a text's first numbers and pass over the rest, such as a unit."""
+    numbers, kind = helics.helicsInputGetVector(handle), helics.helicsInputGetPublicationType(handle)
+    is_complex = kind == "complex"
+    if kind not in _NUMERIC_TYPES or _UNREADABLE in numbers:
+        text = helics.helicsInputGetString(handle)
+        if _UNREADABLE in numbers or not _PLAIN_NUMBERS.fullmatch(text):
+            return text
+        is_complex = text.rstrip().endswith(("i", "j"))
+    return [*numbers, 0.0] if is_complex and len(numbers) == 1 else numbers  # it drops an imaginary part of 0
 
 
 def _awaited(call: Callable[[], Any]) -> Any:

@@ -16,6 +16,7 @@ import pytest
 import harness
 from harness.running.rig import assemble
 from harness.running.simulation import run_rig
+from harness.wire.federate_inputs import Published
 from harness.wire.federation import Federation
 from tests import metering
 from tests.harness.scenarios import IDEAL, case14, gridrig, small
@@ -48,7 +49,7 @@ class Scripted:
     def updates(self):
         due = [entry for entry in self._script if entry[0] <= self._now_ns]
         self._script = [entry for entry in self._script if entry not in due]
-        return [(key, values) for _, key, values in due]
+        return [Published(key, values) for _, key, values in due]
 
     def last(self, part):
         return [values for _, key, values in self.heard if key == f"gridrig/e/{part}"][-1]
