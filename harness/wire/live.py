@@ -5,14 +5,15 @@ that takes many frame periods delays no frame. It cannot keep ahead of a live PM
 """
 
 import gc
+import math
 import queue
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, Protocol
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple, Protocol
 
 import simpy
 
@@ -26,24 +27,30 @@ _SWITCH_INTERVAL_S = 0.0005  # how long a sending thread can have to wait for th
 _MOST_COMMANDS = 256
 
 
+class _Command(NamedTuple):
+    received: float  # on the monotonic clock
+    act: Callable[[], None]
+    answer: Callable[[int], None]
+
+
 class WallClock:
     """What an outlet needs of the run: when a simulated instant is due, and a way into the simulation's thread."""
 
     def __init__(self) -> None:
-        self.start, self.is_over = 0.0, False
-        self.commands: queue.Queue[tuple[Callable[[], None], Callable[[int], None]]] = queue.Queue(_MOST_COMMANDS)
+        self.start, self.end = 0.0, math.inf  # on the monotonic clock
+        self.commands: queue.Queue[_Command] = queue.Queue(_MOST_COMMANDS)
 
     def due(self, time_ns: int) -> float:
         """On the monotonic clock."""
         return self.start + time_ns / SECOND
 
     def submit(self, act: Callable[[], None], answer: Callable[[int], None]) -> bool:
-        """`act` runs at the simulation's present, which `answer` gets once the grid has followed. If the run ends
-        first, only `answer` runs. False if it is over, or too many are waiting."""
-        if self.is_over:
+        """`act` runs at a simulated time no earlier than now, which `answer` gets once the grid has followed. If the
+        run is stopped first, only `answer` runs. False if it is over, or too many are waiting."""
+        if (now := time.monotonic()) >= self.end:
             return False
         try:
-            self.commands.put_nowait((act, answer))
+            self.commands.put_nowait(_Command(now, act, answer))
         except queue.Full:
             return False
         return True
@@ -82,6 +89,7 @@ class Live:
         self._env, self._calendar, self._clock, self._outlets = env, calendar, clock, outlets
         self._lead_ns, self._wait = lead_ns, wait
         self.interrupted, self._step_lags = threading.Event(), Lags()
+        self._command: _Command | None = None  # the next, until the simulation has reached its time
 
     def __enter__(self) -> "Live":
         with ExitStack() as stack:
@@ -103,10 +111,11 @@ class Live:
         gc.freeze()  # or each full collection would stop every thread to look through all that pandapower loaded
         self._calendar.start_ns = start_ns = (time.time_ns() + LEAD_NS + 100 * MILLISECOND) // SECOND * SECOND + SECOND
         clock.start = time.monotonic() + (start_ns - time.time_ns()) / SECOND
+        clock.end = clock.due(end_ns)
         while env.now <= end_ns and not self.interrupted.is_set():
             due_ns = int(min(env.peek(), end_ns + 1))
             wait_s = clock.due(due_ns - self._lead_ns) - time.monotonic()
-            self._await_command(min(max(wait_s, 0), _POLL_S), min(due_ns, end_ns))
+            self._obey_commands(min(max(wait_s, 0), _POLL_S), due_ns, end_ns)
             if wait_s > 0:
                 continue
             self._step_to(min(due_ns, end_ns))
@@ -115,9 +124,10 @@ class Live:
             self._step_lags.add(max(time.monotonic() - clock.due(due_ns), 0))
             if progress:
                 progress(env.now / SECOND)
-        clock.is_over = True
-        while not clock.commands.empty():
-            clock.commands.get()[1](int(env.now))
+        clock.end = -math.inf
+        while command := self._next_command(0):
+            self._command = None
+            command.answer(int(env.now))
         self.interrupted.wait(max(clock.due(end_ns) + _POLL_S - time.monotonic(), 0))
         problems = [problem for outlet in self._outlets for problem in outlet.finish()]
         if env.now <= end_ns:
@@ -137,18 +147,23 @@ class Live:
         while self._env.peek() <= time_ns:  # `run` would leave an event of its own for `peek` to find
             self._env.step()
 
-    def _await_command(self, wait_s: float, next_ns: int) -> None:
-        """A command acts at the simulation's present, which is as far ahead as the lead."""
-        try:
-            act, answer = self._clock.commands.get(timeout=wait_s)
-        except queue.Empty:
-            return
-        now_ns = min(round((time.monotonic() - self._clock.start) * SECOND) + self._lead_ns, next_ns)
-        if now_ns > self._env.now:
-            self._env.run(now_ns)
-        act()
-        self._step_to(int(self._env.now))
-        answer(int(self._env.now))
+    def _next_command(self, wait_s: float) -> _Command | None:
+        with suppress(queue.Empty):
+            self._command = self._command or self._clock.commands.get(timeout=wait_s)
+        return self._command
+
+    def _obey_commands(self, wait_s: float, next_ns: int, end_ns: int) -> None:
+        """A command acts one lead after its receipt. A simulation that lags has to get there first."""
+        while command := self._next_command(wait_s):
+            at_ns = min(math.ceil((command.received - self._clock.start) * SECOND) + self._lead_ns, end_ns)
+            if at_ns > next_ns:
+                return
+            if at_ns > self._env.now:
+                self._env.run(at_ns)
+            self._command, wait_s = None, 0
+            command.act()
+            self._step_to(int(self._env.now))
+            command.answer(int(self._env.now))
 
     @contextmanager
     def _undisturbed(self) -> Iterator[None]:
