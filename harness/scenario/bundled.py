@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-# Found by path and never imported: users often have a `scenarios` of their own, which an import would find first.
-FOLDER = Path(__file__).resolve().parents[2] / "scenarios"
+from harness.spec.bundled_folder import FOLDER as FOLDER
+
 SUFFIX = ".scenario.yaml"
 DEMO = "showcase"
 

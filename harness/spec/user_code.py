@@ -17,6 +17,7 @@ from pydantic import PlainValidator, WithJsonSchema
 
 from estimators import NotConverged, Unobservable
 from gridrig_name_clash import PACKAGES, NameClash, namesake, prefer_our_packages
+from harness.spec import bundled_folder
 from harness.spec.problems import BadKey
 from harness.spec.tracebacks import describe_exception
 
@@ -102,6 +103,8 @@ def name_of(call: Any) -> str:
 
 def command_folder(command: Sequence[str], folder: Path) -> Path:
     """Where a command runs: beside the scenario, unless the files that it names are in the current folder alone."""
+    if folder.resolve().is_relative_to(bundled_folder.FOLDER):  # the command is the user's, and that folder is not
+        return Path.cwd()
     return max(roots_of(folder), key=lambda root: len(named_files(command, root)))
 
 

@@ -20,7 +20,9 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="looks for proce
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 PROGRAM = """
 import os, subprocess, sys, time
-print(os.getpid(), subprocess.Popen(["sleep", "600"]).pid, file=open("pids", "a"), flush=True)
+apart = subprocess.Popen(["sleep", "600"], start_new_session=True, env={})
+orphan = subprocess.check_output("sleep 600 > /dev/null & echo $!", shell=True, start_new_session=True)
+print(os.getpid(), subprocess.Popen(["sleep", "600"]).pid, apart.pid, int(orphan), file=open("pids", "a"), flush=True)
 def answer(*lines):
     print(f"answer {number}", *lines, "end", sep="\\n", flush=True)
 for line in sys.stdin:
@@ -112,6 +114,24 @@ def test_a_program_that_breaks_is_recorded_with_its_stderr_and_started_again(mis
     eventually(lambda: not survivors(folder))
 
 
+def test_only_what_the_command_started_is_ended(folder):
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as bystander:
+        run(program(folder, fails_at=()), duration_s=1)
+        assert (survivors(folder), bystander.poll()) == ([], None)
+
+
+def test_a_file_that_the_system_cannot_run_is_a_crash(folder):
+    (folder / "text").write_text("no program")
+    (folder / "text").chmod(0o700)
+    assert run({"command": ["./text"]}, duration_s=1).estimates.detail[0] == "it could not be run: Exec format error"
+
+
+def test_a_command_for_a_bundled_scenario_runs_in_the_current_folder(folder):
+    settings = ("--set", "estimators.scada={command: [sh, -c, 'pwd -P >&2']}")
+    gridrig("run", "starter", "--allow-code", *settings)
+    assert harness.load_result(folder / "gridrig-out/starter").estimates.detail[0].endswith(f": {folder.resolve()}")
+
+
 def test_it_is_not_started_for_ever(folder):
     result = run(program(folder, "os._exit(1)", range(2, 99)), duration_s=7)
     assert result.estimates.outcome.tolist() == ["complete", *["crashed"] * 6]
@@ -135,7 +155,7 @@ def test_no_child_outlives_a_rig_that_is_killed(folder):
     (folder / "s.yaml").write_text(scenario)
     with started("-m", "harness", "run", "s.yaml", "--allow-code"):
         eventually((folder / "heard").exists)
-        assert len(survivors(folder)) == 2
+        assert len(survivors(folder)) == 4
     eventually(lambda: not survivors(folder))
 
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -10,12 +11,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 _LONGEST_LINE = 2**26
 _STDERR_BYTES = 1500
 _POLL_S, _GRACE_S = 0.1, 2.0
-# A killed rig runs none of its own code, but its end of a pipe closes.
-_GUARD = 'read -r _; kill -s KILL -- "-$0"'
+_KEEPER = Path(__file__).with_name("keeper.py")
 
 
 class Ended(Exception):
@@ -23,16 +24,26 @@ class Ended(Exception):
 
 
 class Child:
-    """It leads a process group, which is ended whole."""
+    """It runs below a keeper, which ends all that it started. On Windows its tree of processes is ended."""
 
     def __init__(self, command: Sequence[str], folder: Path) -> None:
-        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        self._process = subprocess.Popen(command, cwd=folder, start_new_session=True, **pipes)  # type: ignore[call-overload]
-        self._guard = None
-        if sys.platform != "win32":
-            quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
-            watching = ["/bin/sh", "-c", _GUARD, str(self._process.pid)]
-            self._guard = subprocess.Popen(watching, stdin=subprocess.PIPE, start_new_session=True, **quiet)  # type: ignore[call-overload]
+        pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        self._process: Any
+        if sys.platform == "win32":
+            self._process = subprocess.Popen(command, cwd=folder, **pipes)
+        else:
+            self._keeper, theirs = socket.socketpair()
+            with theirs:
+                kept = [sys.executable, "-I", "-S", str(_KEEPER), str(theirs.fileno()), *command]
+                self._process = subprocess.Popen(
+                    kept, cwd=folder, start_new_session=True, pass_fds=[theirs.fileno()], **pipes
+                )
+            self._keeper.settimeout(None)
+            self._told = self._keeper.makefile("rb")
+            if error := int(self._told.readline() or 0):
+                self._kill_all()
+                self._process.communicate()
+                raise OSError(error, os.strerror(error))
         self._stderr, self._is_busy = b"", False
         self._talker = self._listener = threading.Thread(target=self._keep_stderr, daemon=True)
         self._listener.start()
@@ -58,10 +69,8 @@ class Child:
         self._talker.start()
         deadline = time.monotonic() + (timeout_s or float("inf"))
         while not wait([finished], min(_POLL_S, timeout_s or _POLL_S)).done:
-            if self._process.poll() is not None:
-                self._kill_group()  # a child of its own may hold the pipe open
-                if not wait([finished], _GRACE_S).done:
-                    raise Ended
+            if self._process.poll() is not None and not wait([finished], _GRACE_S).done:
+                raise Ended  # a process that could not be killed holds the pipe open
             if time.monotonic() > deadline and not finished.done():
                 raise TimeoutError
         self._is_busy = False
@@ -75,19 +84,14 @@ class Child:
                 process.stdin.close()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(_GRACE_S)
-        status = process.poll()
-        self._kill_group()
-        if self._guard:
-            self._guard.kill()
-            self._guard.communicate()
-        process.wait()
+        status = self._kill_all()
         for pipe, user in (
             (process.stdin, self._talker),
             (process.stdout, self._talker),
             (process.stderr, self._listener),
         ):
             user.join(_GRACE_S)
-            if not user.is_alive():  # or a process that left the group holds the other end, and closing would wait
+            if not user.is_alive():  # or a process that could not be killed holds the other end, and closing would wait
                 with suppress(OSError):
                     pipe.close()
         if status is not None and status < 0:
@@ -98,12 +102,18 @@ class Child:
     def last_stderr(self) -> str:
         return self._stderr.decode(errors="replace").strip()
 
-    def _kill_group(self) -> None:
+    def _kill_all(self) -> int | None:
+        """Returns the program's status, if it had ended by itself."""
         if sys.platform == "win32":
+            status = self._process.poll()
             subprocess.run(["taskkill", "/F", "/T", "/PID", str(self._process.pid)], capture_output=True)
         else:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
+            with self._keeper, self._told:
+                with suppress(OSError):
+                    self._keeper.shutdown(socket.SHUT_WR)
+                status = int(line) if (line := self._told.readline()) else None
+        self._process.wait()
+        return status
 
     def _keep_stderr(self) -> None:
         while chunk := self._process.stderr.read1(2**16):
