@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple, Protocol
 
+from devices.selections import Selections
+
 # The kinds of point go by their IEC 104 types, as in the point list.
 MEASUREMENT, BREAKER, TAP = "M_ME_TF_1", "M_DP_TB_1", "M_ST_TB_1"
 BREAKER_COMMAND, TAP_COMMAND, BUFFER_OVERFLOW = "C_DC_NA_1", "C_RC_NA_1", "M_SP_TB_1"
@@ -58,6 +60,7 @@ class Controls(Protocol):
     """The way from an outstation's thread to the grid. `up` closes a breaker, or raises a tap by one position."""
 
     needs_select: bool
+    selections: Selections
 
     def refusal(self, point: Point, up: bool) -> Refusal | None:
         """Why it would not be obeyed now."""

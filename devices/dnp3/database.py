@@ -1,47 +1,32 @@
-"""One outstation's points, as py1815 reads and operates them."""
+"""One outstation's points, as py1815 reads them."""
 
 import itertools
 from collections.abc import Iterator, Sequence
 
-from py1815.application import FunctionCode, ObjectHeader, object_header
-from py1815.control import CommandStatus, ControlRelayOutputBlock, OperationType, TripCloseCode
+from py1815.application import ObjectHeader, object_header
 from py1815.events import EventBuffers, EventClass
 from py1815.objects import AnalogPoint, AnalogQuality, AnalogVariation, BinaryPoint, encode_analog, encode_binary
-from py1815.session import Control, ParameterError, UnknownObject
+from py1815.session import ParameterError, UnknownObject
 
 from devices.dnp3.groups import ANALOG_INPUT, BINARY_INPUT, BINARY_OUTPUT, GROUPS
-from devices.telecontrol import BREAKER, MEASUREMENT, Controls, Counts, Point, Refusal, Value
+from devices.telecontrol import BREAKER, MEASUREMENT, Point, Value
 
-_VARIATIONS = {BINARY_INPUT: (2, 1), BINARY_OUTPUT: (2,), ANALOG_INPUT: tuple(AnalogVariation)}  # the usual one first
+# The usual one first. There is no float: a master has one scale for a point, whose events are counts, and would take a
+# float for MW.
+_VARIATIONS = {BINARY_INPUT: (2, 1), BINARY_OUTPUT: (2,), ANALOG_INPUT: (1, 2, 3, 4)}
 _OTHER_STATIC_GROUPS = (3, 20, 21, 40)  # masters poll these too, and get an empty answer
 _PACKED = 1
 _MOST_IN_A_BLOCK = 200  # so that one fits a fragment
 _EVERY_SCAN = -1.0  # a deadband that even an unchanged value exceeds
-_STATUS = {
-    None: CommandStatus.SUCCESS,
-    Refusal.NOT_ALLOWED: CommandStatus.NOT_AUTHORIZED,
-    Refusal.CUT_OFF: CommandStatus.DOWNSTREAM_FAIL,
-    Refusal.OUT_OF_RANGE: CommandStatus.OUT_OF_RANGE,
-    Refusal.BUSY: CommandStatus.TOO_MANY_OPS,
-    Refusal.NOT_SELECTED: CommandStatus.NO_SELECT,
-    Refusal.UNKNOWN: CommandStatus.NOT_SUPPORTED,
-}
-_GOES_UP = {
-    (TripCloseCode.CLOSE, OperationType.PULSE_ON): True,
-    (TripCloseCode.TRIP, OperationType.PULSE_ON): False,
-    (TripCloseCode.NUL, OperationType.LATCH_ON): True,
-    (TripCloseCode.NUL, OperationType.LATCH_OFF): False,
-}
 
 
 class Database:
-    def __init__(self, points: Sequence[Point], controls: Controls, counts: Counts) -> None:
-        self._controls, self._counts = controls, counts
+    def __init__(self, points: Sequence[Point]) -> None:
         self._points: dict[int, dict[int, Point]] = {group: {} for group in _VARIATIONS}
         for point in sorted(points, key=lambda point: point.index):
             self._points[GROUPS[point.kind]][point.index] = point
         self._values = {(one.device, one.name): Value.unknown(one) for one in points}  # a command shares its status's
-        self.inputs = len(self._values)
+        self.inputs, self.outputs = len(self._values), self._points[BINARY_OUTPUT]
 
     def update(self, values: Sequence[Value]) -> None:
         self._values.update(((value.point.device, value.point.name), value) for value in values)
@@ -61,12 +46,6 @@ class Database:
             elif header.group not in _OTHER_STATIC_GROUPS:
                 raise UnknownObject(f"group {header.group}, variation {header.variation}")
         return blocks
-
-    def select(self, controls: Sequence[Control]) -> list[CommandStatus]:
-        return [self._command(control, operates=False) for control in controls]
-
-    def operate(self, controls: Sequence[Control]) -> list[CommandStatus]:
-        return [self._command(control, operates=True) for control in controls]
 
     def _indices(self, header: ObjectHeader) -> list[int]:
         points = self._points[header.group]
@@ -101,21 +80,6 @@ class Database:
                 else:
                     written, body = 2, b"".join(map(encode_binary, states))
             yield object_header(group, written, start=points[0].index, stop=points[-1].index) + body
-
-    def _command(self, control: Control, operates: bool) -> CommandStatus:
-        point, block = self._points[BINARY_OUTPUT].get(control.index), control.command
-        is_plain = isinstance(block, ControlRelayOutputBlock) and block.count == 1 and not (block.clear or block.queued)
-        up = _GOES_UP.get((block.trip_close, block.operation)) if is_plain else None  # type: ignore[union-attr, arg-type]
-        refusal: Refusal | None
-        if point is None or up is None:
-            refusal = Refusal.UNKNOWN
-        elif self._controls.needs_select and control.function not in (FunctionCode.SELECT, FunctionCode.OPERATE):
-            refusal = Refusal.NOT_SELECTED
-        elif not (refusal := self._controls.refusal(point, up)) and operates:
-            refusal = self._controls.operate(point, up, lambda _, outcome: self._counts.note(outcome))
-        if refusal:
-            self._counts.note(refusal)
-        return _STATUS[refusal]
 
 
 def record(events: EventBuffers, values: Sequence[Value]) -> None:

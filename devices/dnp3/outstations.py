@@ -8,6 +8,7 @@ from typing import Any, Self
 from py1815 import FrameReader, LinkFrame, Session, link
 from py1815.events import EventBuffers
 
+from devices.dnp3.commands import Commands
 from devices.dnp3.database import Database, record
 from devices.dnp3.groups import GROUPS
 from devices.loop_thread import LoopThread, listening_socket
@@ -22,13 +23,13 @@ class Outstations:
     """Use it in a `with` block. It answers any master's address, and keeps that master's events between connections."""
 
     def __init__(self, points: Sequence[Point], host: str, port: int, controls: Controls) -> None:
-        self._listener, self.counts = listening_socket(host, port), Counts()
+        self._listener, self._controls, self.counts = listening_socket(host, port), controls, Counts()
         self.port: int = self._listener.getsockname()[1]
         by_address: dict[int, list[Point]] = {}
         for point in points:
             if point.kind in GROUPS:
                 by_address.setdefault(point.outstation, []).append(point)
-        self._databases = {address: Database(served, controls, self.counts) for address, served in by_address.items()}
+        self._databases = {address: Database(served) for address, served in by_address.items()}
         # By outstation, and then by the master's host and address.
         self._associations: dict[int, dict[tuple[str, int], _Association]] = {address: {} for address in by_address}
         self._connections: set[_Connection] = set()
@@ -75,7 +76,7 @@ class Outstations:
                 if (idle := next((key for key, one in associations.items() if not one.connection), None)) is None:
                     return []
                 associations.pop(idle).abandon()
-            associations[master] = _Association(self._databases[frame.destination], frame, self.counts)
+            associations[master] = _Association(self._databases[frame.destination], frame, self._controls, self.counts)
         self.counts.masters += not connection.has_spoken
         connection.has_spoken = True
         associations[master].move_to(connection)
@@ -92,11 +93,12 @@ class Outstations:
 class _Association:
     """One master with one outstation."""
 
-    def __init__(self, database: Database, first: LinkFrame, counts: Counts) -> None:
+    def __init__(self, database: Database, first: LinkFrame, controls: Controls, counts: Counts) -> None:
         self._events = EventBuffers(capacity=max(MOST_SCANS_WAITING * database.inputs, _LEAST_EVENTS))
+        self._commands = Commands(database.outputs, controls, counts)
         self._session = Session(
             database,
-            control_provider=database,
+            control_provider=self._commands,
             events=self._events,
             outstation_address=first.destination,
             master_address=first.source,
@@ -112,6 +114,7 @@ class _Association:
         if connection is not self.connection:
             self.connection = connection
             self._session.connection_reset()
+            self._commands.follow(self._session)
 
     def report(self, values: Sequence[Value]) -> None:
         record(self._events, values)
@@ -127,6 +130,7 @@ class _Association:
     def _speak(self, answer: bytes = b"") -> None:
         """It announces itself only to a master that has enabled unsolicited reports. One that does not know them would
         never confirm that, and each of its polls would wait."""
+        self._commands.follow(self._session)
         self._takes_unsolicited |= bool(self._session.unsolicited_classes)
         if self._timer:
             self._timer.cancel()

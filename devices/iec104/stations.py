@@ -64,6 +64,7 @@ class Stations:
 
     def forget(self, master: Backlog) -> None:
         self._selections = {point: one for point, one in self._selections.items() if one.master is not master}
+        self._controls.selections.release(master)
 
     def answer(self, unit: bytes, master: Backlog) -> None:
         if (request := Request.decode(unit)) is None:
@@ -76,6 +77,9 @@ class Stations:
             master.reply(messages.encode([value], messages.REQUESTED, request))
         elif request.type < _INTERROGATION:
             self._command(request, master)
+            point = self._points[request.station][request.address]
+            if point not in self._selections or self._selections[point].master is not master:
+                self._controls.selections.release(master, point)
         else:
             for station in self._points if request.station == messages.BROADCAST else [request.station]:
                 self._station_request(request._replace(station=station), master)
@@ -140,31 +144,32 @@ class Stations:
             master.reply(request.mirrored(DEACTIVATED, negative=not (selection and selection.master is master)))
             return
         up, selects = qualifier & 3 == _UP, bool(qualifier & _SELECT)
-        refusal = self._refusal(request, selection, master) or self._controls.refusal(point, up)
+        refusal = self._refusal(request, point, selection, master) or self._controls.refusal(point, up)
         if not (refusal or request.is_test):
-            if selects:
+            if not selects:
+                refusal = self._controls.operate(point, up, lambda due, end: self._call_at(due, terminate, end))
+            elif self._controls.selections.take(point, master, SELECT_TIMEOUT_S):
                 self._selections[point] = _Selection(master, _order(request), time.monotonic() + SELECT_TIMEOUT_S)
             else:
-                refusal = self._controls.operate(point, up, lambda due, end: self._call_at(due, terminate, end))
+                refusal = Refusal.SELECTED_ELSEWHERE
         master.reply(request.mirrored(CONFIRMATION, negative=bool(refusal)))
         if refusal:
             self._counts.note(refusal)
         elif request.is_test and not selects:  # a test goes through the motions, and moves nothing
             master.reply(request.mirrored(TERMINATION))
 
-    def _refusal(self, request: Request, selection: _Selection | None, master: Backlog) -> Refusal | None:
+    def _refusal(self, request: Request, point: Point, selection: _Selection | None, master: Backlog) -> Refusal | None:
         qualifier, tag = request.element[0], request.element[1:]
         if qualifier & 3 not in (_DOWN, _UP):
             return Refusal.UNKNOWN
         if tag and abs((messages.tagged_time_s(tag) or 0) - time.time()) > _MOST_TAG_ERROR_S:
             return Refusal.STALE
-        holds = selection is not None and time.monotonic() < selection.ends
+        if self._controls.selections.holds_off(point, master):
+            return Refusal.SELECTED_ELSEWHERE
         if selection is None or selection.master is not master:
-            if holds:
-                return Refusal.SELECTED_ELSEWHERE
             may_execute = not self._controls.needs_select
         else:
-            may_execute = holds and selection.order == _order(request)
+            may_execute = time.monotonic() < selection.ends and selection.order == _order(request)
         return None if may_execute or qualifier & _SELECT else Refusal.NOT_SELECTED
 
 

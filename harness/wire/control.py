@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from devices.selections import Selections
 from devices.telecontrol import BREAKER_COMMAND, Point, Refusal
 from harness.truth.switchgear import Switchgear
 from harness.wire.live import WallClock
@@ -17,6 +18,7 @@ class RemoteControl:
         self, groups: Sequence[Rtus], switchgear: Switchgear | None, clock: WallClock, needs_select: bool
     ) -> None:
         self._switchgear, self._clock, self.needs_select = switchgear, clock, needs_select
+        self.selections = Selections()
         self._commands = {point: (rtus, *place) for rtus in groups for point, place in rtus.commands.items()}
         taps = {tap for point, (_, _, tap) in self._commands.items() if point.kind != BREAKER_COMMAND}
         # Read here, as the grid's tables belong to the simulation's thread.

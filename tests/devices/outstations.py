@@ -2,6 +2,7 @@
 
 import time
 
+from devices.selections import Selections
 from devices.telecontrol import BREAKER, BREAKER_COMMAND, BUFFER_OVERFLOW, MEASUREMENT, TAP, TAP_COMMAND, Point, Value
 
 STAMP_S = 1_700_000_000
@@ -37,6 +38,7 @@ def status(station, closed, position, **quality):
 class NotingControls:
     def __init__(self):
         self.needs_select, self.refuses, self.fails, self.obeyed = False, None, None, []
+        self.selections = Selections()
 
     def refusal(self, point, up):
         return self.refuses

@@ -64,6 +64,18 @@ def test_a_form_without_flags_is_used_only_for_good_values(rig, masters):
     assert variations() == ((3000, "Group30Var3"), (True, "Group1Var1"))
 
 
+def test_counts_are_never_sent_as_floats(rig, masters):
+    master = masters[1]
+    rig.report(0, scan(1, 2))
+    eventually(lambda: master.latest("analog_input", 1).flags == ONLINE)
+    for variation in (1, 2, 3, 4, 5, 6):
+        headers = [opendnp3.Header.Range16(30, variation, 1, 1)]
+        master.wait_for(lambda headers=headers: master.stack.Scan(headers, master))
+    assert [one[::3] for one in master.readings["analog_input", 1][2:]] == [
+        (3000, f"Group30Var{variation}") for variation in (1, 2, 3, 4)
+    ]
+
+
 def test_events_wait_for_a_poll_and_an_overflow_is_flagged_and_counted(rig, masters):
     master, scans = masters[2], MOST_SCANS_WAITING + 2
     master.wait_for(
