@@ -68,6 +68,5 @@ class CommandEstimator:
             return NoEstimate(outcome, f"it {what}")
         end = child.end(gently=outcome == "crashed")
         said = f"Its last standard error: {child.last_stderr}" if child.last_stderr else "It wrote no standard error"
-        return NoEstimate(
-            outcome, f"it {end if end and outcome == 'crashed' else what}".removesuffix(".") + f". {said}"
-        )
+        what = f"it {end if end and outcome == 'crashed' else what}"
+        return NoEstimate(outcome, f"{what}{'' if what.endswith(('.', '?')) else '.'} {said}")
