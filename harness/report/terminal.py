@@ -1,6 +1,7 @@
 """Printing. Nothing here reads markup, so a name with brackets or escape codes prints as what it is."""
 
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -69,10 +70,19 @@ def say_verdict(result: "Result") -> None:
                 say("  ", (_partial_estimates(result, name), "yellow"))
     if live := summary.get("live"):
         lag = ", ".join(f"{name} {value:.3g} ms" for name, value in live["lag_ms"].items())
+        masters = {title: live[key] for key, title in (("iec104", "IEC 104"), ("dnp3", "DNP3")) if key in live}
         say(
             f"  Lag: {lag}. {live['sent']:,} frames sent to {live['clients']} client(s), "
-            f"{live['skipped']:,} skipped for slow ones"
+            f"{live['skipped'] - sum(counts['lost'] for counts in masters.values()):,} skipped for slow ones"
         )
+        for title, counts in masters.items():
+            refused = "".join(f"; {count:,} refused: {reason}" for reason, count in counts["refused"].items())
+            say(
+                f"  {title}: {counts['sent']:,} values sent to {counts['masters']} master(s), {counts['lost']:,} lost, "
+                f"{counts['waiting']:,} still waiting. {counts['obeyed']:,} command(s) obeyed{refused}"
+            )
+    for text in summary.get("tracebacks", ()):
+        say((textwrap.indent(text, "  "), "dim"))
     if not result.passed:
         say("  Rerun:  ", (summary["rerun"], "bold"))
     if result.report:

@@ -30,6 +30,7 @@ from harness.scenario.schema import ScenarioLike
 from harness.spec.user_code import UserCodeFailed
 from harness.streams.input_streams import StreamFailed
 from harness.truth.power_flow import PowerFlowFailed
+from harness.wire.federation import FederationFailed
 from harness.wire.traffic import Traffic
 
 
@@ -79,6 +80,7 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None, pacer: Pacer | 
     warm_up(rig)
     began = perf_counter()
     with open_tables(folder, is_feeder(rig.truth.net), grid.layout.three_phase) as tables, ExitStack() as closing:
+        closing.enter_context(rig.code.programs)
         scorer = Scorer(grid, rig.truth, rig.log, rig.field, centre.tasks + centre.shadows, tables["exchanges"])
         centre.observers.append(Recorder(grid.layout, tables, record.voltages_every_s, scorer))
         files = _start_extras(rig, folder, tables, closing)
@@ -89,7 +91,7 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None, pacer: Pacer | 
         centre.start()
         try:
             problems = pacer.pace(nanoseconds(rig.scenario.duration_s), progress)
-        except (PowerFlowFailed, UserCodeFailed, StreamFailed) as failure:
+        except (PowerFlowFailed, UserCodeFailed, StreamFailed, FederationFailed) as failure:
             problems = [f"the run stopped at {env.now / SECOND:g} s, because {failure}"]
         else:
             problems += [problem for stream in rig.streams for problem in stream.problems()]
