@@ -14,6 +14,7 @@ import pandas as pd
 from estimators.arrays import Bools, Floats, Ints
 from estimators.errors import InvalidInput, some
 from estimators.network.model import Couplers, Label, NodalModel
+from estimators.network.ratings import end_ratings_ka
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +82,11 @@ class Network(NodalModel):
         for end, branch in enumerate(self.end_branch):
             found.setdefault(branch, []).append(end)
         return {branch: np.array(ends) for branch, ends in found.items()}
+
+    @cached_property
+    def end_rating_ka(self) -> Floats:
+        """By branch end; NaN where the grid states none."""
+        return end_ratings_ka(self)
 
     def branches_of(self, table: str) -> pd.Index:
         index = self.ends.index

@@ -1,7 +1,9 @@
 """The one result type of every method."""
 
 import warnings
+from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
@@ -15,7 +17,11 @@ from estimators.model.tableau import Tableau, condition_number
 from estimators.prepared_snapshot import PreparedSnapshot
 from estimators.results import grid_tables, measurement_table, notes, premises
 from estimators.results.diagnoses import Identification, diagnosis_table
+from estimators.results.operating_point import whole_network
 from estimators.results.workings import Workings
+from estimators.security.contingencies import Contingencies, contingencies_of
+from estimators.security.limits import Limits
+from estimators.security.solvable_case import solvable_case
 
 
 class Estimate:
@@ -57,7 +63,7 @@ class Estimate:
 
     @cached_property
     def flows(self) -> pd.DataFrame:
-        """Power and current from the bus into each branch end and coupler, by element_type, element and side."""
+        """Power, current and loading into each branch end and coupler, by element_type, element and side."""
         workings = self._workings
         return grid_tables.flows(workings.snapshot, workings.solution, self.voltage, lambda: workings.residuals)
 
@@ -107,6 +113,22 @@ class Estimate:
         if self.detection.passed and not workings.findings.bad:
             return doubts
         return [*notes.explain(workings.snapshot, workings.findings, workings.residuals), *doubts]
+
+    def to_pandapower(self) -> Any:
+        """A copy of the grid with the estimated loads, generation and set points. Its power flow is this state."""
+        return solvable_case(whole_network(self._workings), self.voltage)
+
+    def contingencies(
+        self,
+        outages: Iterable[str] | None = None,
+        *,
+        loading_percent: float | None = 100.0,
+        vm_pu: tuple[float, float] | None = (0.9, 1.1),
+    ) -> Contingencies:
+        """The limits that each single outage would violate. `outages` are such as "line/3" or "gen/1", and by default
+        all live branches. A limit of None is not watched."""
+        chosen = [outages] if isinstance(outages, str) else outages
+        return contingencies_of(whole_network(self._workings), self.voltage, Limits(loading_percent, vm_pu), chosen)
 
     def condition_number(self) -> float:
         """An estimate, in the 1-norm, for the matrix that the method stands on: the gain, or Hachtel's tableau."""

@@ -78,6 +78,8 @@ def flows(
         "i_ka": abs(current) * network.bus_base_ka[bus],
         "ia_degree": np.degrees(np.angle(current)),
     }
+    rating_ka = np.append(network.end_rating_ka, np.full(len(bus) - len(network.ends.bus), np.nan))
+    columns["loading_percent"] = 100 * columns["i_ka"] / rating_ka
     columns |= {} if snapshot.problem.has_reactive_power else dict.fromkeys(("q_mvar", "ia_degree"), np.nan)
     return pd.DataFrame(columns, index=pd.MultiIndex.from_frame(places)).sort_index()
 

@@ -9,6 +9,7 @@ import simpy
 from harness.centre.control_centre import ControlCentre
 from harness.centre.external.command import CommandEstimator
 from harness.centre.external.runner import Runner
+from harness.centre.failures import Failures
 from harness.centre.federated import FederateTask
 from harness.centre.inputs import Inputs
 from harness.centre.remote import StreamTask
@@ -61,7 +62,8 @@ def build_centre(
             elif not problems.has_faulty_devices:
                 key = "use" if section.use else "method"
                 raise BadKey(key, f"it needs {section.sources}, and the scenario has none")
-    return ControlCentre(env, catalogue, Topology(grid.layout, grid.network), setup.concentrator, tasks)
+    failures = Failures(list(setup.estimators), setup.control_centre)
+    return ControlCentre(env, catalogue, Topology(grid.layout, grid.network), setup.concentrator, tasks, failures)
 
 
 def _library_options(grid: Grid, section: EstimatorSection) -> dict[str, Any]:

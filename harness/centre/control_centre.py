@@ -9,6 +9,7 @@ import simpy
 from devices.concentrator import AlignedFrame, Concentrator, Source
 from devices.rtu import RtuReports
 from devices.timebase import MILLISECOND, SECOND, nanoseconds
+from harness.centre.failures import Failures
 from harness.centre.inputs import Attempt
 from harness.centre.remote import RemoteTask
 from harness.centre.task import Task
@@ -31,8 +32,9 @@ class ControlCentre:
         topology: Topology,
         section: ConcentratorSection,
         tasks: list[Task],
+        failures: Failures,
     ) -> None:
-        self._env, self.topology, self.tasks = env, topology, tasks
+        self._env, self.topology, self.tasks, self.failures = env, topology, tasks, failures
         self._telemetry = Telemetry(catalogue, topology, section.honour_time_quality)
         sources = [
             Source(len(group.buses), group.timing.rate_hz, group.timing.sending_ns, group.timing.usual_delay_ns)
@@ -54,6 +56,8 @@ class ControlCentre:
         return max([*frames, *(task.inputs.longest_age_ns for task in self.tasks)]) + max(waits, default=0)
 
     def start(self) -> None:
+        for time_ns in self.failures.amnesias_ns:
+            self._env.timeout(time_ns - self._env.now).callbacks.append(lambda _: self._forget())
         if self.concentrator.sources:
             self._env.process(self.concentrator.run(self._on_frame))
         for task in self.tasks:
@@ -63,6 +67,10 @@ class ControlCentre:
     def receive_scan(self, group: Group, reports: RtuReports) -> None:
         self._telemetry.expect(group, reports)
         self._telemetry.collect(int(self._env.now))
+
+    def _forget(self) -> None:
+        self._telemetry.forget(int(self._env.now))
+        self._fullest = None
 
     def _on_frame(self, frame: AlignedFrame) -> None:
         for listener in self.frame_listeners:
@@ -89,7 +97,11 @@ class ControlCentre:
             self._estimate(task, due, due)
 
     def _estimate(self, task: Task, topology_ns: int, stamp_ns: int) -> None:
-        attempt = task.attempt(self._telemetry, self.topology.at(topology_ns), int(self._env.now))
+        epoch, now_ns = self.topology.at(topology_ns), int(self._env.now)
+        if failure := self.failures.answer_of(task.name, now_ns):
+            self.publish(task, task.inputs.gather(self._telemetry, epoch, now_ns)._replace(output=failure))
+            return
+        attempt = task.attempt(self._telemetry, epoch, now_ns)
         if isinstance(task, RemoteTask):
             self._env.process(self._await_answer(task, attempt, stamp_ns))
         else:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from devices.grid import Complexes, Ints
+from devices.grid import Complexes, Floats, Ints
 from estimators import Estimate, InvalidInput, Network, NotConverged, Unobservable
 from estimators.bad_data.findings import Diagnosis
 from estimators.results.estimate import workings_of
+from estimators.results.operating_point import end_currents_at
 from estimators.results.workings import Flag, Workings
 
 NOTHING = np.zeros(0, np.int64)
@@ -86,6 +87,21 @@ class Output:
     # Worked out only when they are to be stored: standard deviations and status by bus, and the estimated taps.
     bus_columns: Callable[[], dict[str, np.ndarray]] | None = None
     taps: Callable[[], pd.DataFrame] | None = None
+    workings: Workings | None = None  # of one of gridrig's own methods
+
+    @property
+    def flows(self) -> tuple[Complexes, Floats]:
+        """By branch end: the MVA and the kA from its bus. NaN where a voltage is missing, or where the angles at the
+        two sides count from different references."""
+        network, bus = self.network, self.network.ends.bus
+        by_node = self.voltage[network.node_bus]
+        with np.errstate(invalid="ignore"):
+            current = end_currents_at(self.workings, by_node) if self.workings else network.ends.rows @ by_node
+        if self.floating is not None and (self.floating.island != self.floating.island[0]).any():
+            entries, island = network.ends.rows.tocoo(), self.floating.island
+            current[entries.row[island[bus[entries.row]] != island[network.node_bus[entries.col]]]] = np.nan
+        power = np.where(current == 0, 0, self.voltage[bus] * current.conj() * network.base_mva)
+        return power, abs(current) * network.bus_base_ka[bus]
 
     @property
     def alarm(self) -> bool:
@@ -98,6 +114,7 @@ class Output:
         output = cls(
             network, estimate.voltage, floating, observed, workings.consistent, workings.used_count, NOTHING, NOTHING
         )
+        output.workings = workings
         output.statistics = {"iterations": estimate.iterations, **vars(test)}
         output.bus_columns, output.taps = lambda: workings.voltage_columns, lambda: estimate.taps
         if not test.passed or findings.bad or findings.causes or findings.suspects or len(workings.live_on_dead_buses):

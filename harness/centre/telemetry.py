@@ -46,6 +46,12 @@ class Telemetry:
             (int(reports.arrival_ns[waiting].min()) for _, reports, _, waiting in self._under_way), default=NEVER
         )
 
+    def forget(self, now_ns: int) -> None:
+        """All that has arrived until now."""
+        self.collect(now_ns)
+        self.values[:], self.sampled_ns[:], self.disowned[:] = np.nan, -1, False
+        self._topology.forget()
+
     def show_frame(self, frame: AlignedFrame | None) -> None:
         """Make this frame's phasors the present ones."""
         if frame is None or frame is self._shown:

@@ -10,9 +10,11 @@ from devices.fleet import Wiring
 from devices.grid import Bools, Floats, Ints
 from estimators import InvalidInput, Network
 from estimators.network.model import Label
+from estimators.network.pandapower_case import private_copy
 from harness.grid.layout import Layout
 
 _REMEMBERED = 8
+_SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,32 @@ class ParameterFault:
     start_ns: int
     end_ns: int
 
+    def applied_to(self, network: Network) -> Network:
+        row = network.source[self.table].loc[self.element]
+        cells = {column: row[column] * self.factor for column in network.impedance_columns[self.table]}
+        return network.altered(self.table, self.element, cells)
+
+
+@dataclass(frozen=True)
+class ConnectionFault:
+    table: str
+    element: Label
+    column: str
+    bus: Label  # which the model has in that column
+    start_ns: int
+    end_ns: int
+
+    def applied_to(self, network: Network) -> Network:
+        net = private_copy(network.source)
+        switches, right = net.switch, net[self.table].at[self.element, self.column]
+        is_its = (switches.et == _SWITCH_TYPES.get(self.table)) & (switches.element == self.element)
+        switches.loc[is_its & (switches.bus == right), "bus"] = self.bus
+        net[self.table].at[self.element, self.column] = self.bus
+        return network.rebuilt(net)
+
+
+ModelFault = ParameterFault | ConnectionFault
+
 
 @dataclass(eq=False)
 class Epoch:
@@ -32,7 +60,7 @@ class Epoch:
     states: Floats
     topology: "Topology"
 
-    _networks: dict[tuple[ParameterFault, ...], Network | InvalidInput] = field(default_factory=dict)
+    _networks: dict[tuple[ModelFault, ...], Network | InvalidInput] = field(default_factory=dict)
 
     def network_at(self, time_ns: int) -> Network | InvalidInput:
         faults = tuple(fault for fault in self.topology.faults if fault.start_ns <= time_ns < fault.end_ns)
@@ -44,7 +72,7 @@ class Epoch:
 class Topology:
     def __init__(self, layout: Layout, network: Network) -> None:
         self._net, self._layout, self._first = copy.deepcopy(network.source), layout, network
-        self.faults: list[ParameterFault] = []
+        self.faults: list[ModelFault] = []
         self._written = layout.read_states(self._net)
         self._seen_ns = np.full(len(self._written), -1)
         self._epochs = deque([Epoch(0, self._written.copy(), self, {(): network})], _REMEMBERED)
@@ -66,10 +94,16 @@ class Topology:
         stamps = np.full(np.count_nonzero(heard), stamp_ns)
         self.report(wiring.status_point[heard], indications[heard], stamps, stamps)
 
+    def forget(self) -> None:
+        """Back to the states that the model was stored with."""
+        self._seen_ns[:] = -1
+        states = self._layout.read_states(self._first.source)
+        self._epochs.append(Epoch(self._epochs[-1].since_ns, states, self, {(): self._first}))
+
     def at(self, time_ns: int) -> Epoch:
         return next((epoch for epoch in reversed(self._epochs) if epoch.since_ns <= time_ns), self._epochs[0])
 
-    def network_with(self, states: Floats, faults: tuple[ParameterFault, ...]) -> Network | InvalidInput:
+    def network_with(self, states: Floats, faults: tuple[ModelFault, ...]) -> Network | InvalidInput:
         """Reports can add up to a grid that cannot be, such as one without a source."""
         for status_point in np.flatnonzero(states != self._written).tolist():
             self._layout.write_state(self._net, status_point, states[status_point])
@@ -77,9 +111,7 @@ class Topology:
         try:
             network = self._first.rebuilt(self._net)
             for fault in faults:
-                row = network.source[fault.table].loc[fault.element]
-                cells = {column: row[column] * fault.factor for column in network.impedance_columns[fault.table]}
-                network = network.altered(fault.table, fault.element, cells)
+                network = fault.applied_to(network)
             return network
         except InvalidInput as error:
             return error

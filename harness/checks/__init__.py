@@ -6,11 +6,15 @@ from pydantic import Field
 
 from harness.checks.accuracy import MeanVoltageError, TapError, VoltageError
 from harness.checks.alarms import FalseAlarms, Identifies
+from harness.checks.contingencies import ContingenciesAgree
 from harness.checks.custom import Custom
 from harness.checks.diagnosis import Detects, Diagnoses
 from harness.checks.feeders import Exchange, Unbalance
 from harness.checks.instruments import FrequencyError, FrequencyNadir, Intact, Tve
+from harness.checks.limits import FlowError, SeesViolations, WithinLimits
 from harness.checks.observability import Critical, Islands, PseudoMeasured, UnobservableBuses
+from harness.checks.operations import Operates
+from harness.checks.recovery import EstimateAge, Recovers
 from harness.checks.service import Available, Latency
 
 AnyCheck = Annotated[
@@ -33,6 +37,13 @@ AnyCheck = Annotated[
     | FrequencyError
     | FrequencyNadir
     | Intact
+    | WithinLimits
+    | SeesViolations
+    | FlowError
+    | ContingenciesAgree
+    | Operates
+    | EstimateAge
+    | Recovers
     | Custom,
     Field(discriminator="kind"),
 ]

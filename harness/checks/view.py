@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from estimators.security.limits import Limits
 from harness.grid.building import Grid
 from harness.grid.catalogue import Catalogue, Group
+from harness.recording.scoring.contingencies import Study
 from harness.spec.problems import Problems
 from harness.spec.setup import Setup
 from harness.spec.user_code import UserCode
@@ -29,6 +31,10 @@ class Needs:
 
     phasors: frozenset[str] = frozenset()  # the PMU measurements whose every report is stored
     critical: frozenset[str] = frozenset()  # the estimators whose critical measurements are listed
+    flow_errors: frozenset[str] = frozenset()  # the estimators whose flows are scored in every estimate
+    limits: frozenset[Limits] = frozenset()  # against which the true grid is watched
+    shown: frozenset[tuple[str, Limits]] = frozenset()  # and against which an estimator's estimates are
+    studies: frozenset[Study] = frozenset()
 
     def __or__(self, other: "Needs") -> "Needs":
-        return Needs(self.phasors | other.phasors, self.critical | other.critical)
+        return Needs(**{name: mine | getattr(other, name) for name, mine in vars(self).items()})

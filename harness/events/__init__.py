@@ -4,10 +4,11 @@ from typing import Annotated
 
 from pydantic import Field
 
+from harness.events.centre import CentreRestart, EstimatorStall, WrongConnection
 from harness.events.custom import CustomGrid, CustomMeter
 from harness.events.exchanges import PointSwap, PqSwap
 from harness.events.false_data import FalseData
-from harness.events.grid import Close, LoadStep, TapChange, Trip
+from harness.events.grid import Close, LoadStep, StuckBreaker, TapChange, Trip
 from harness.events.instruments import GpsSpoof, LeapSecond, PhaseError, RatioError, ReversedPolarity
 from harness.events.meters import GrossError, Stuck
 from harness.events.model import FalseZeroInjection, ParameterError, WrongStatus, WrongTap
@@ -20,6 +21,7 @@ AnyEvent = Annotated[
     Trip
     | Close
     | ShortCircuit
+    | StuckBreaker
     | OpenPhase
     | SinglePhaseLoad
     | LoadStep
@@ -42,6 +44,9 @@ AnyEvent = Annotated[
     | WrongTap
     | ParameterError
     | FalseZeroInjection
+    | WrongConnection
+    | EstimatorStall
+    | CentreRestart
     | FalseData
     | CustomMeter
     | CustomGrid,

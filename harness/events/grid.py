@@ -61,6 +61,16 @@ class Close(Switching):
     kind: Literal["close"]
 
 
+class StuckBreaker(BreakerEvent):
+    """An element's breakers obey no relay, controller or master. Other events still move them."""
+
+    kind: Literal["stuck_breaker"]
+
+    def arm(self, stage: Stage) -> Effect:
+        stage.switchgear.stuck.append((self._breaker(stage)[1], self.start_ns, self.end_ns))
+        return Effect()
+
+
 class LoadStep(GridEvent):
     """Changes load at once. Nothing tells the control centre, so older readings disagree until the next scan."""
 

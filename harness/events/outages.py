@@ -48,7 +48,10 @@ class LinkOutage(Event):
             found = [
                 (group, np.arange(len(group.buses))) for group in stage.catalogue.groups if group.link == self.link
             ]
-        if not found:
+        commands = [links for name, links in stage.command_links if name and name == self.link]
+        for links in commands:
+            links.outages.append(Interval(np.zeros(1, np.int64), self.start_ns, self.end_ns))
+        if not (found or commands):
             used = [group.link for group in stage.catalogue.groups if group.link]
             raise BadKey("link", f"no device uses a link {self.link!r}{suggestion(self.link or '', used)}")
         for group, members in found:

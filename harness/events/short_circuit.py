@@ -32,7 +32,7 @@ class ShortCircuit(Event):
     element: str
     """Such as `bus/5` or `line/20`."""
     for_s: Span | None = 0.1
-    """The clearing time; null for never."""
+    """The clearing time. With null it stays, and only relays can cut it off."""
     type: Literal["three_phase", "line_to_ground", "line_to_line", "double_line_to_ground"] = "three_phase"
     """Which conductors meet."""
     phases: str | None = None
@@ -103,7 +103,24 @@ class ShortCircuit(Event):
                 changes += [(start, switchgear.setting(breaker, False)), (end, switchgear.setting(breaker, True))]
         for time_ns, change in changes:
             switchgear.switch(time_ns, change)
+        if self.for_s is None:
+            stage.truth.on_switching.append(partial(self._follow_supply, stage, fault, intervals))
         return replace(self._effect(stage, f"{table}/{element}", intervals), status_points=breakers)
+
+    def _follow_supply(self, stage: Stage, fault: ShuntFault, intervals: list[tuple[int, int]]) -> None:
+        """A fault that lasts misleads an estimator only while the breakers let current reach it."""
+        truth, layout = stage.truth, stage.grid.layout
+        if fault not in truth.faults or not (jumps := truth.jumps(self.start_ns, NEVER)):
+            return
+        if fault.table == "line":
+            points = 2 * layout.buses + stage.grid.network.branch_ends["line", fault.element]
+        else:
+            points = np.flatnonzero(layout.whole_buses[layout.whole_bus] == fault.element)
+        now_ns, (start_ns, end_ns) = jumps[-1].time_ns, intervals[-1]
+        if not truth.phasors(points, now_ns).any():
+            intervals[-1] = start_ns, min(end_ns, now_ns)
+        elif end_ns < NEVER:
+            intervals.append((now_ns, NEVER))
 
     def _check_place(self, stage: Stage, table: str, element: Label) -> None:
         layout = stage.grid.layout

@@ -1,5 +1,6 @@
 """Resolves the elements and buses that a scenario names."""
 
+import fnmatch
 from collections.abc import Collection, Iterable
 
 from estimators import Network
@@ -27,6 +28,19 @@ class Names:
                 f"not {written[:80]!r}{suggestion(table, tables) or '; it can be a ' + ', '.join(tables)}"
             )
         return table, self._finder.index(table, which)
+
+    def elements(self, written: Iterable[str], tables: Collection[str]) -> list[tuple[str, Label]]:
+        """Each once. A pattern with * goes by the indices, as in "line/*"."""
+        found, net = [], self._network.source
+        for one in written:
+            if "*" not in one:
+                found.append(self.element(one, tables))
+                continue
+            every = ((table, index) for table in tables for index in net[table].index.tolist())
+            if not (matches := [name for name in every if fnmatch.fnmatchcase("{}/{}".format(*name), one)]):
+                raise NoSuchElement(f"{one[:80]!r} matches no {', '.join(tables)} of this grid")
+            found += matches
+        return list(dict.fromkeys(found))
 
     def buses(self, written: Iterable[int | str]) -> list[Label]:
         """A number is an index, and text a name."""

@@ -21,6 +21,7 @@ def write_history(tables: dict[str, TableWriter], truth: TrueGrid, log: FaultLog
         for time_ns, kind, detail in sorted(truth.incidents)
         if time_ns <= end_ns
     )
+    tables["operations"].add_rows(one._asdict() | {"time_s": one.time_ns / SECOND} for one in log.operations)
     tables["events"].add_rows(
         {"name": event.name, "kind": event.kind, "at_s": event.at_s, "subject": event.subject}
         | ({"until_s": event.end_ns / SECOND} if event.end_ns < NEVER else {})

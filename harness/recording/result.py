@@ -42,8 +42,9 @@ def labels(checks: Iterable[tuple[str, str]]) -> list[str]:
 
 class Result(Recording):
     """The verdict, the checks, and the run's tables as DataFrames: `estimates`, `flags`, `diagnoses`,
-    `observability`, `voltages`, `taps`, `events`, `devices`, `buses`, `branches`, `phasors`, `machines`, `incidents`
-    and `exchanges`."""
+    `observability`, `voltages`, `taps`, `events`, `devices`, `buses`, `branches`, `phasors`, `machines`, `incidents`,
+    `exchanges`, `flows`, `flow_errors`, `violations`, `shown_violations`, `analyses`, `contingencies` and
+    `operations`."""
 
     def __init__(self, folder: Path, summary: dict[str, Any]) -> None:
         super().__init__(folder)

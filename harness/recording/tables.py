@@ -15,7 +15,7 @@ from estimators import InvalidInput
 FORMAT = 1
 Row = dict[str, Any]
 # The outcomes that gave voltages, and those of a faulty external estimator. The others: unobservable, not_converged,
-# invalid and no_answer.
+# invalid, no_answer, stalled and down.
 MADE, BROKEN = ("complete", "restored", "partial"), ("raised", "nonsense", "timed_out", "crashed")
 _ROWS_IN_MEMORY = 20_000
 
@@ -59,6 +59,18 @@ SCHEMAS = {
     "buses": "estimator:s bus:l name:s x:f y:f largest_error_pu:f unobserved_share:f",
     "branches": "element:s from_bus:l to_bus:l",
 }
+# Results that were stored before these tables were added lack them. They are then read as empty.
+_ADDED_TABLES = {
+    "flows": "estimator:s time_s:f element:s side:s phase:s p_mw:f q_mvar:f i_ka:f loading_percent:f true_p_mw:f "
+    "true_q_mvar:f true_i_ka:f true_loading_percent:f",
+    "flow_errors": "estimator:s time_s:f unit:s error:f element:s",
+    "violations": "limits:s element:s kind:s from_s:f until_s:f worst:f",
+    "shown_violations": "estimator:s time_s:f limits:s element:s kind:s shown:b value:f std_dev:f true_value:f",
+    "analyses": "estimator:s time_s:f study:s violations:i true_violations:i failure:s",
+    "contingencies": "estimator:s time_s:f study:s outage:s element:s kind:s found:s value:f true_value:f limit:f",
+    "operations": "time_s:f kind:s by:s action:s element:s detail:s",
+}
+SCHEMAS |= _ADDED_TABLES
 
 # Results that were stored before a column was added lack it. It is then read as empty.
 _ADDED = {
@@ -145,12 +157,16 @@ class Recording:
 
     estimates, flags, diagnoses, observability, voltages, taps = (_StoredTable() for _ in range(6))
     exchanges, phasors, machines, incidents, events, devices, buses, branches = (_StoredTable() for _ in range(8))
+    flows, flow_errors, violations, shown_violations = (_StoredTable() for _ in range(4))
+    analyses, contingencies, operations = (_StoredTable() for _ in range(3))
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
     def _read(self, name: str) -> pd.DataFrame:
         path, columns = self.folder / f"{name}.parquet", [column.partition(":")[0] for column in SCHEMAS[name].split()]
+        if name in _ADDED_TABLES and not path.exists():
+            return _schema(SCHEMAS[name], {}).empty_table().to_pandas()
         try:
             with path.open("rb") as file:
                 table = pq.ParquetFile(file).read(use_threads=False)

@@ -49,6 +49,10 @@ def say_verdict(result: "Result") -> None:
         say("  ", (problem, "red"))
     if beyond := summary.get("beyond_limits"):
         say("  ", (f"from the start, {beyond}", "dim"))
+    if violated := summary.get("violations_at_start"):
+        say("  ", (f"from the start, beyond limits: {violated}", "dim"))
+    if not summary.get("rated", True):
+        say(("  the grid has no ratings, so no overload can be told", "dim"))
     incidents = summary["incidents"]
     for incident in incidents[:_MOST_INCIDENTS]:
         say(

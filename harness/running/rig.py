@@ -19,15 +19,18 @@ from harness.events.planned_moves import PlannedMoves
 from harness.events.stage import Stage
 from harness.field.building import build_field
 from harness.field.fleets import Field, FleetGroup
+from harness.field.protection import install_relays
 from harness.files.addresses import Addresses, read_addresses
 from harness.files.notes import collected_notes
 from harness.grid.building import Grid, build_grid
+from harness.running.closed_loop import build_controllers
 from harness.scenario.changes import Changes
 from harness.scenario.loading import load_leniently
 from harness.scenario.schema import Scenario, ScenarioLike
 from harness.spec import limits
 from harness.spec.problems import BadKey, Key, Problems, in_key
 from harness.spec.record import Record
+from harness.spec.relays import MeasuringRelay
 from harness.spec.section import listed
 from harness.spec.setup import source_of
 from harness.spec.user_code import UserCode
@@ -74,6 +77,7 @@ class Rig:
     centre: ControlCentre
     view: View
     checks: list[Check]
+    needs: Needs
     extras: Extras
     addresses: Addresses
     grid_inputs: list[tuple[str, Take]]  # from other federates
@@ -103,7 +107,12 @@ def assemble(
     centre = build_centre(env, grid, field.catalogue, streams, code, scenario, problems)
 
     switchgear = Switchgear(env, truth, log)
-    stage = Stage(grid, truth, switchgear, field.catalogue, centre.topology.faults, calendar, code, folder)
+    with collected_notes() as unprotected:
+        install_relays(env, grid, truth, switchgear, scenario, seed, problems)
+    stage = Stage(
+        grid, truth, switchgear, field.catalogue, centre.topology.faults, centre.failures, calendar, code, folder
+    )
+    centre.observers += build_controllers(env, stage, scenario, seed, problems)
     arm(scenario.events, stage, log, scenario.duration_s, problems)
 
     events = dict.fromkeys(event.name for event in scenario.events if event.name)
@@ -141,8 +150,8 @@ def assemble(
     if scenario.power_flow.controllers and not truth.swings:
         env.process(run_controllers(env, truth, switchgear))
     truth.memory_ns = field.lookback_ns(centre.longest_age_ns)
-    parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, extras, addresses, inputs, notes)
-    return Rig(scenario, seed, changes or {}, mode, code, env, calendar, streams.opened, *parts)
+    parts = (grid, truth, log, switchgear, stage.moves, field, centre, view, checks, needs, extras, addresses, inputs)
+    return Rig(scenario, seed, changes or {}, mode, code, env, calendar, streams.opened, *parts, notes + unprotected)
 
 
 def _chosen_signals(record: Record, field: Field) -> tuple[frozenset[str], list[tuple[FleetGroup, int]]]:
@@ -171,6 +180,8 @@ def _refuse_endless_runs(scenario: Scenario, problems: Problems) -> None:
         groups = enumerate(getattr(scenario, section))
         periods |= {(section, number, "every_s"): group.every_s for number, group in groups}
     periods |= {("estimators", name, "every_s"): section.every_s for name, section in scenario.estimators.items()}
+    relays = [(number, one) for number, one in enumerate(scenario.relays) if isinstance(one, MeasuringRelay)]
+    periods |= {("relays", number, "step_ms"): relay.step_ms / 1000 for number, relay in relays}
     if scenario.dynamics == "swing":
         periods |= {("dynamics",): 1 / 240, ("record", "machines_every_s"): scenario.record.machines_every_s}
     for key, period in periods.items():

@@ -16,7 +16,10 @@ from harness.recording.folder import REPORT, SUMMARY, folder_name, staged
 from harness.recording.inventory import write_devices, write_grid, write_history
 from harness.recording.recorder import Recorder
 from harness.recording.result import Result
+from harness.recording.scoring.contingencies import ContingencyScorer
+from harness.recording.scoring.flows import FlowScorer
 from harness.recording.scoring.scorer import Scorer
+from harness.recording.scoring.true_violations import TrueViolations
 from harness.recording.signals import record_machines, record_phasors
 from harness.recording.tables import Recording, TableWriter, open_tables
 from harness.recording.waveforms import RecordWriter
@@ -83,6 +86,7 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None, pacer: Pacer | 
         closing.enter_context(rig.code.programs)
         scorer = Scorer(grid, rig.truth, rig.log, rig.field, centre.tasks + centre.shadows, tables["exchanges"])
         centre.observers.append(Recorder(grid.layout, tables, record.voltages_every_s, scorer))
+        violations = _watch_limits(rig, tables)
         files = _start_extras(rig, folder, tables, closing)
         for stream in rig.streams:
             stream.start()
@@ -96,10 +100,21 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None, pacer: Pacer | 
         else:
             problems += [problem for stream in rig.streams for problem in stream.problems()]
         wall_s = perf_counter() - began
+        violations.finish(tables["violations"], min(int(env.now), rig.truth.horizon_ns))
         write_history(tables, rig.truth, rig.log, int(env.now))
         write_devices(tables["devices"], rig.field, centre.concentrator, grid.layout.whole_buses)
         write_grid(tables, rig.truth.net, scorer.by_bus())
-    return summarise(rig, Recording(folder), problems, wall_s, files, pacer.statistics())
+    return summarise(rig, Recording(folder), problems, wall_s, files, pacer.statistics(), violations.at_start())
+
+
+def _watch_limits(rig: Rig, tables: dict[str, TableWriter]) -> TrueViolations:
+    grid, truth, centre, needs, every_s = rig.grid, rig.truth, rig.centre, rig.needs, rig.scenario.record.flows_every_s
+    centre.observers.append(FlowScorer(grid, truth, centre.tasks, tables, every_s, needs.flow_errors, needs.shown))
+    if needs.studies:
+        centre.observers.append(ContingencyScorer(grid.network, truth, centre.tasks, tables, needs.studies))
+    if needs.limits:  # the truth is worked out only as far as it is read, and a check needs all of it
+        rig.env.timeout(truth.horizon_ns - 1).callbacks.append(lambda _: truth.voltages(truth.horizon_ns - 1))
+    return TrueViolations(grid.network, truth, needs.limits)
 
 
 def _start_extras(rig: Rig, folder: Path, tables: dict[str, TableWriter], closing: ExitStack) -> list[str]:

@@ -16,7 +16,13 @@ _MOST_INCIDENTS = 100
 
 
 def summarise(
-    rig: Rig, recording: Recording, problems: list[str], wall_s: float, files: list[str], live: dict[str, Any] | None
+    rig: Rig,
+    recording: Recording,
+    problems: list[str],
+    wall_s: float,
+    files: list[str],
+    live: dict[str, Any] | None,
+    violated: str | None,
 ) -> dict[str, Any]:
     scenario = rig.scenario
     estimators = {task.name: estimator_statistics(task, recording) for task in rig.centre.tasks}
@@ -35,6 +41,8 @@ def summarise(
         "tracebacks": [traceback_text(error) for error in rig.code.exceptions.values()],
         "notes": rig.notes,
         "beyond_limits": rig.truth.beyond_limits or None,
+        "violations_at_start": violated,
+        "rated": bool((rig.grid.network.end_rating_ka > 0).any()),
         "incidents": recording.incidents.head(_MOST_INCIDENTS).to_dict("records"),
         "files": files,
         **({"live": live} if live else {}),

@@ -28,6 +28,7 @@ def _why_idle(
     # A sweep can put a section into use in some of its cases only, so what it varies is given the benefit of the doubt.
     if section == "links" and name and not (name in before and "link" in changed):
         used = [group.link for kind in DEVICE_SECTIONS for group in getattr(setup, kind) if group.link]
+        used += [controller.link for controller in setup.controllers.values() if controller.link]
         if name not in used:
             return f"no device uses a link {name!r}{suggestion(name, used)}"
         link, cause = setup.links[name], {"burst": "loss", "reorder_ms": "reorder"}.get(steps[-1])

@@ -10,8 +10,9 @@ from harness.checks.check import Check
 from harness.events.event import Event
 from harness.scenario.explaining import sections_in
 from harness.scenario.schema import Scenario
+from harness.spec.relays import Relay
 
-_SHARED: dict[str, type[BaseModel]] = {"events": Event, "expect": Check}
+_SHARED: dict[str, type[BaseModel]] = {"events": Event, "expect": Check, "relays": Relay}
 _LISTED_LAST = ("at_most", "stream", "idcode", "channels")
 
 

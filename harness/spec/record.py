@@ -12,6 +12,8 @@ class Record(Section):
 
     voltages_every_s: Span | None = 1
     """How often each estimator's voltages are stored with the true ones; null for never."""
+    flows_every_s: Span | None = 5
+    """How often its flows are, beside the first after each change in the grid; null for never."""
     machines_every_s: Span | None = 0.05
     """With `dynamics: swing`, how often the rotors are stored; null for never."""
     phasors: Patterns | None = None

@@ -4,10 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PrivateAttr
 
+from harness.spec.control import CentreSection, ControllerSection
 from harness.spec.equipment import ConcentratorSection, ForecastGroup, Link, PmuGroup, RtuGroup, SmartMeterGroup
 from harness.spec.estimating import EstimatorSection
 from harness.spec.grids import DoubleBusbar, Feeder, Frequency, GridName, Load, Machine, PowerFlow, Schedule, Tie
 from harness.spec.problems import Source
+from harness.spec.relays import AnyRelay
 from harness.spec.section import Name, Section, Span
 
 
@@ -59,6 +61,12 @@ class Setup(Section):
     """The PMUs' concentrator."""
     estimators: Annotated[dict[Name, EstimatorSection], Field(min_length=1)]
     """Estimators, by name."""
+    control_centre: CentreSection = CentreSection()
+    """Its watchdog and its standby."""
+    controllers: dict[Name, ControllerSection] = Field(default_factory=dict)
+    """Controllers that act on the estimates, by name."""
+    relays: list[AnyRelay] = Field(default_factory=list)
+    """Protective relays."""
 
     _source: Source = PrivateAttr(default_factory=Source)
 

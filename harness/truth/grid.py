@@ -65,6 +65,7 @@ class TrueGrid:
         self.incidents: list[Incident] = []  # the last can lie ahead, and an event can undo them
         self.memory_ns, self.horizon_ns = 0, NEVER
         self.on_switching: list[Callable[[], None]] = []
+        self.on_history: list[Callable[[Segment, int], None]] = []  # get each segment that is past, and when it ended
         self._stuck: dict[int, float] = {}
         states = layout.read_states(net)
         self._switchings, self._switched_ns = [_Switching(Jump(-NEVER), states, states)], [-NEVER]
@@ -122,6 +123,10 @@ class TrueGrid:
     def machine_states(self, time_ns: int) -> Floats:
         """(quantities, machines), as `swing` numbers them."""
         return self._segment(time_ns).machine_states(time_ns)
+
+    def close_history(self, end_ns: int) -> None:
+        """The run has ended, so what is still remembered is past too."""
+        self._hand_over(bisect.bisect_left(self._starts_ns, end_ns), end_ns)
 
     # What the switchgear does.
 
@@ -195,11 +200,17 @@ class TrueGrid:
             self._segments.append(self._next_segment(start_ns))
             self._starts_ns.append(start_ns)
             forgotten = max(bisect.bisect_left(self._starts_ns, start_ns - self.memory_ns) - 1, 0)
+            self._hand_over(forgotten, NEVER)
             del self._segments[:forgotten], self._starts_ns[:forgotten]
             self._rotation.forget(self._starts_ns[0])
         if (number := bisect.bisect_right(self._starts_ns, max(time_ns, 0))) == 0:
             raise LookupError(f"the truth at {time_ns} ns is forgotten")
         return self._segments[number - 1]
+
+    def _hand_over(self, count: int, end_ns: int) -> None:
+        for segment, next_ns in zip(self._segments[:count], [*self._starts_ns[1 : count + 1], NEVER], strict=False):
+            for take in self.on_history:
+                take(segment, min(next_ns, segment.end_ns, end_ns))
 
     def _next_segment(self, start_ns: int) -> Segment:
         step_ns, is_over = self.load.step_ns, start_ns >= self.horizon_ns

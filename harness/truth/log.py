@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +38,19 @@ class LoggedEvent:
     disturbances: list[int]  # its own among those of the log
 
 
+class Operation(NamedTuple):
+    """What a relay, a controller or a master did to one element."""
+
+    time_ns: int
+    kind: str  # relay, command or command_lost
+    by: str
+    action: str
+    element: str
+    detail: str
+
+
 @dataclass(frozen=True, eq=False)
 class FaultLog:
+    operations: list[Operation] = field(default_factory=list)
     events: list[LoggedEvent] = field(default_factory=list)
     disturbances: list[int] = field(default_factory=list)  # instants after which older readings no longer fit the grid

@@ -1,6 +1,6 @@
 """The one way to change the true grid, before a run or at any time in it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,10 +8,14 @@ import simpy
 from simpy.events import URGENT
 
 from devices.timebase import NEVER
+from estimators.errors import some
+from estimators.network.model import Label
 from harness.truth.grid import TrueGrid
-from harness.truth.log import FaultLog
+from harness.truth.log import FaultLog, Operation
+from harness.truth.motion import LoadStep
 from harness.truth.segment import Incident
 
+LOAD_TABLES = ("load", "asymmetric_load")
 Action = Callable[[], None]  # changes the truth's net, its load or its faults
 
 
@@ -28,6 +32,7 @@ class Switchgear:
     def __init__(self, env: simpy.Environment, truth: TrueGrid, log: FaultLog) -> None:
         self._env, self._truth, self._log = env, truth, log
         self._due: dict[int, list[Action]] = {}
+        self.stuck: list[tuple[int, int, int]] = []  # a breaker, and from when until when it obeys no relay or command
 
     def switch(self, time_ns: int, action: Action, *, first: bool = False, disturbs: bool = True) -> None:
         """All that is due at one instant is done together, with one power flow after it.
@@ -52,18 +57,39 @@ class Switchgear:
 
     def command(self, breaker: int, closes: bool, sender: str) -> None:
         """Obey a breaker command now, and note it as an incident. One that would change nothing is ignored."""
-        now_ns, truth = int(self._env.now), self._truth
-        if truth.states_at(now_ns)[breaker] != closes:
-            self.switch(now_ns, self.setting(breaker, closes))
-            detail = f"{sender} {'closed' if closes else 'opened'} {truth.layout.status_names[breaker]}"
-            truth.incidents.append(Incident(now_ns, "command", detail))
+        if self.state(breaker) != closes and self.move(breaker, closes):
+            self.note(
+                "command", sender, "closed" if closes else "opened", [self._truth.layout.status_names[breaker]], ""
+            )
+
+    def move(self, breaker: int, closes: bool) -> bool:
+        """Open or close a breaker now. One that is stuck stays, and that is an incident."""
+        now_ns = int(self._env.now)
+        if any(one == breaker and start_ns <= now_ns < end_ns for one, start_ns, end_ns in self.stuck):
+            detail = f"{self._truth.layout.status_names[breaker]} did not {'close' if closes else 'open'}"
+            self._truth.incidents.append(Incident(now_ns, "stuck_breaker", detail))
+            return False
+        self.switch(now_ns, self.setting(breaker, closes))
+        return True
+
+    def shedding(self, loads: Sequence[tuple[str, Label]], percent: float) -> Action:
+        """The action that takes a share off these loads for good."""
+        net = self._truth.net
+        positions = [net[table].index.get_loc(index) + len(net.load) * (table != "load") for table, index in loads]
+        return partial(self._truth.load.steps.append, LoadStep(np.array(positions), 1 - percent / 100))
+
+    def note(self, kind: str, sender: str, action: str, elements: Sequence[str], detail: str) -> None:
+        """Log what was done now: as an operation on each element, and as one incident."""
+        now_ns = int(self._env.now)
+        self._log.operations.extend(Operation(now_ns, kind, sender, action, element, detail) for element in elements)
+        self._truth.incidents.append(Incident(now_ns, kind, f"{sender} {action} {some(elements, 5)} {detail}".rstrip()))
 
     def step_tap(self, tap: int, up: bool, sender: str) -> None:
         """Move a tap or a shunt by one position now, and note it as an incident."""
         now_ns, position = int(self._env.now), self.state(tap) + (1 if up else -1)
         self.switch(now_ns, self.setting(tap, position))
-        detail = f"{sender} {'raised' if up else 'lowered'} {self._truth.layout.status_names[tap]} to {position:g}"
-        self._truth.incidents.append(Incident(now_ns, "command", detail))
+        name = self._truth.layout.status_names[tap]
+        self.note("command", sender, "raised" if up else "lowered", [name], f"to {position:g}")
 
     def state(self, status_point: int) -> float:
         """The true one, now. Any thread may ask."""

@@ -16,6 +16,7 @@ def main():
     from tests.benchmarks import (
         bad_data,
         campaigns,
+        contingencies,
         feeders,
         methods,
         observability,
@@ -35,6 +36,7 @@ def main():
             methods,
             bad_data,
             observability,
+            contingencies,
             feeders,
             public_feeders,
             public_grids,

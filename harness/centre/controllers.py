@@ -1,0 +1,102 @@
+"""Controllers: they get each estimate, and answer with commands."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import TypeAdapter, ValidationError
+
+from devices.timebase import SECOND
+from estimators import InvalidInput
+from harness.centre.inputs import Attempt
+from harness.centre.output import Output
+from harness.centre.task import Task
+from harness.spec.control import Command
+from harness.spec.problems import NoSuchElement
+from harness.spec.tracebacks import describe_exception
+from harness.spec.user_code import UserCodeFailed
+
+_COMMAND: TypeAdapter[Command] = TypeAdapter(Command)
+
+
+@dataclass(frozen=True, eq=False)
+class ShownEstimate:
+    """What a controller gets, whichever kind of estimator made it. Its tables are worked out on first use."""
+
+    time_s: float
+    consistent: bool
+    _output: Output
+
+    @cached_property
+    def net(self) -> Any:
+        """A copy of the control centre's grid, with the schedule's loads."""
+        return copy.deepcopy(self._output.network.source)
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        voltage, network = self._output.voltage, self._output.network
+        return pd.DataFrame({"vm_pu": abs(voltage), "va_degree": np.angle(voltage, deg=True)}, network.table_index)
+
+    @cached_property
+    def flows(self) -> pd.DataFrame:
+        network, (power, current) = self._output.network, self._output.flows
+        columns = {"bus": network.whole_bus[network.ends.bus], "p_mw": power.real, "q_mvar": power.imag}
+        columns |= {"i_ka": current, "loading_percent": 100 * current / network.end_rating_ka}
+        return pd.DataFrame(columns, pd.MultiIndex.from_frame(network.end_places)).sort_index()
+
+
+class OverloadShedding:
+    """Sheds load at the bus to which each overloaded branch delivers its active power."""
+
+    def __init__(self, above_percent: float, shed_percent: float, wait_s: float, loads: pd.Series) -> None:
+        """`loads` are the buses, by the names of the loads."""
+        self._above_percent, self._shed_percent, self._wait_s, self._loads = above_percent, shed_percent, wait_s, loads
+        self._shed_s: dict[Any, float] = {}
+
+    def __call__(self, estimate: ShownEstimate) -> list[dict[str, Any]]:
+        flows = estimate.flows
+        loading = flows.loading_percent.groupby(["element_type", "element"]).transform("max")
+        receiving = flows.bus[(loading > self._above_percent) & (flows.p_mw < 0)].unique()
+        buses = [bus for bus in receiving if estimate.time_s - self._shed_s.get(bus, -np.inf) >= self._wait_s]
+        self._shed_s |= dict.fromkeys(buses, estimate.time_s)
+        loads = self._loads.index[self._loads.isin(buses)]
+        return [{"kind": "shed", "element": load, "percent": self._shed_percent} for load in loads]
+
+
+class Controller:
+    """Observes one estimator. A fault in it ends the run, since the grid's course would no longer be the one meant."""
+
+    def __init__(
+        self, name: str, estimator: str, decide: Callable[[ShownEstimate], Any], send: Callable[[Command], None]
+    ) -> None:
+        self._name, self._estimator, self._decide, self._send = name, estimator, decide, send
+
+    def observe(self, task: Task, attempt: Attempt) -> None:
+        if task.name != self._estimator or not isinstance(output := attempt.output, Output):
+            return
+        try:
+            returned = self._decide(ShownEstimate(attempt.time_ns / SECOND, output.consistent, output))
+            commands = [] if returned is None else [returned] if isinstance(returned, Mapping | str) else list(returned)
+        except (Exception, SystemExit) as error:
+            raise UserCodeFailed(f"the controller {self._name} failed with {describe_exception(error)}") from None
+        for command in commands:
+            try:
+                self._send(_parsed(command))
+            except (InvalidInput, NoSuchElement) as error:
+                raise UserCodeFailed(f"the controller {self._name} returned {str(command)[:200]}: {error}") from None
+
+
+def _parsed(command: Any) -> Command:
+    if not isinstance(command, Mapping):
+        raise InvalidInput("a command is a dict with kind and element")
+    try:
+        return _COMMAND.validate_python(
+            {key: one.item() if isinstance(one, np.generic) else one for key, one in command.items()}
+        )
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InvalidInput(f"{first['loc'][-1] if first['loc'] else 'kind'}: {first['msg']}") from None

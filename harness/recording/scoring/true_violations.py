@@ -1,0 +1,122 @@
+"""When the true grid was beyond its limits. It reads the truth's history, and so never makes it work ahead."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from devices.grid import Complexes, Floats
+from devices.timebase import SECOND
+from estimators import Network
+from estimators.errors import some
+from estimators.security.limits import OVERLOAD, Limits, Monitored, describe
+from harness.recording.tables import TableWriter
+from harness.truth.grid import TrueGrid
+from harness.truth.segment import Incident, Segment
+
+_LASTING_NS = SECOND // 5  # an incident lasts longer than a fault that is cleared in the usual time
+_WORSE_PERCENT, _WORSE_PU = 10.0, 0.02  # by which a violation that is there from the start must grow to be one
+_MOST_NAMED = 4
+
+
+@dataclass
+class _Violation:
+    quantity: int
+    start_ns: int
+    worst: float
+    worst_ns: int
+    end_ns: int = -1
+
+
+class _Watch:
+    """For one set of limits."""
+
+    def __init__(self, network: Network, limits: Limits) -> None:
+        self.monitored, self._buses = Monitored(network, limits), len(network.bus_index)
+        self.violations: list[_Violation] = []
+        self.lasting: dict[int, _Violation] = {}
+
+    def values(self, signals: Complexes) -> Floats:
+        return self.monitored.values(signals[..., : self._buses], signals[..., 2 * self._buses :])
+
+    def take(self, segment: Segment, until_ns: int) -> None:
+        signals = segment.signals
+        if until_ns <= segment.start_ns or not (
+            self.lasting or (self.monitored.excess(self.values(signals)) > 0).any()
+        ):
+            return
+        knot, share = segment.place(np.array(until_ns))
+        times_ns = np.append(np.linspace(segment.start_ns, segment.end_ns, len(signals))[: knot + 1], until_ns)
+        values = self.values(
+            np.vstack([signals[: knot + 1], signals[knot] + share * (signals[knot + 1] - signals[knot])])
+        )
+        excess = self.monitored.excess(values)
+        for quantity in sorted({*np.flatnonzero((excess > 0).any(axis=0)).tolist(), *self.lasting}):
+            self._follow(quantity, times_ns, values[:, quantity], excess[:, quantity].tolist())
+
+    def _follow(self, quantity: int, times_ns: Floats, values: Floats, excess: list[float]) -> None:
+        sign = self.monitored.sign[quantity]
+        for knot, beyond in enumerate(excess):
+            lasting = self.lasting.get(quantity)
+            if (beyond > 0) != (lasting is not None):
+                back = beyond / (beyond - excess[knot - 1]) if knot and not np.isnan(beyond - excess[knot - 1]) else 0
+                crossed_ns = round(times_ns[knot] - back * (times_ns[knot] - times_ns[knot - 1]))
+                if lasting:
+                    self.lasting.pop(quantity).end_ns = crossed_ns
+                else:
+                    self.lasting[quantity] = _Violation(quantity, crossed_ns, values[knot], int(times_ns[knot]))
+                    self.violations.append(self.lasting[quantity])
+            elif lasting and (values[knot] - lasting.worst) * sign > 0:
+                lasting.worst, lasting.worst_ns = values[knot], int(times_ns[knot])
+
+
+class TrueViolations:
+    """Watches the usual limits, whose violations are incidents, and those of the checks."""
+
+    def __init__(self, network: Network, truth: TrueGrid, further: Iterable[Limits]) -> None:
+        self._truth = truth
+        self._watches = {limits: _Watch(network, limits) for limits in [Limits(), *sorted(further, key=str)]}
+        self._usual = self._watches[Limits()]
+        self._initial = self._usual.values(truth.initial)
+        truth.on_history += [watch.take for watch in self._watches.values()]
+
+    def at_start(self) -> str | None:
+        """In words."""
+        beyond = np.flatnonzero(self._usual.monitored.excess(self._initial) > 0).tolist()
+        return self._listed([(quantity, self._initial[quantity]) for quantity in beyond]) or None
+
+    def finish(self, table: TableWriter, end_ns: int) -> None:
+        self._truth.close_history(end_ns)
+        for limits, watch in self._watches.items():
+            element, kind = watch.monitored.element, watch.monitored.kind
+            table.add_rows(
+                {
+                    "limits": str(limits),
+                    "element": element[one.quantity],
+                    "kind": kind[one.quantity],
+                    "worst": one.worst,
+                }
+                | {"from_s": one.start_ns / SECOND, "until_s": (end_ns if one.end_ns < 0 else one.end_ns) / SECOND}
+                for one in watch.violations
+            )
+        self._truth.incidents += self._incidents()
+
+    def _incidents(self) -> list[Incident]:
+        """Each element's first. Those that begin together make one."""
+        monitored, reported = self._usual.monitored, set()
+        limit = monitored.limit_after(self._initial, _WORSE_PERCENT, _WORSE_PU)
+        together = defaultdict(list)
+        for one in self._usual.violations:
+            is_news = (one.worst - limit[one.quantity]) * monitored.sign[one.quantity] > 0
+            if is_news and one.quantity not in reported and not 0 <= one.end_ns < one.start_ns + _LASTING_NS:
+                reported.add(one.quantity)
+                time_ns = one.start_ns if limit[one.quantity] == monitored.limit[one.quantity] else one.worst_ns
+                kind = OVERLOAD if monitored.kind[one.quantity] == OVERLOAD else "voltage_violation"
+                together[time_ns, kind].append((one.quantity, one.worst))
+        return [Incident(*key, self._listed(found)) for key, found in together.items()]
+
+    def _listed(self, found: list[tuple[int, float]]) -> str:
+        monitored = self._usual.monitored
+        found = sorted(found, key=lambda one: -abs(one[1] / monitored.limit[one[0]] - 1))
+        return some((describe(monitored.element[at], monitored.kind[at], value) for at, value in found), _MOST_NAMED)
