@@ -28,7 +28,7 @@ def _quantities(net):
     return {"overload": loading.astype(float), "undervoltage": -voltage, "overvoltage": voltage}
 
 
-def plain_loop(solved, loading_percent=100, vm_pu=(0.9, 1.1), tables=BRANCHES, **options):
+def plain_loop(solved, loading_percent=100, vm_pu=(0.9, 1.1), tables=(*BRANCHES, "impedance"), **options):
     """The value of each (outage, element, kind). What the intact grid violates counts again if it gets worse."""
     net, found = copy.deepcopy(solved), {}
     limits = {"overload": loading_percent, "undervoltage": -vm_pu[0], "overvoltage": vm_pu[1]}

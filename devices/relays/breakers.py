@@ -13,8 +13,8 @@ class Switchyard(Protocol):
 
     def is_closed(self, breaker: int) -> bool: ...
 
-    def move(self, breaker: int, closes: bool) -> None:
-        """Now, unless it is stuck."""
+    def move(self, breaker: int, closes: bool, delay_ns: int) -> None:
+        """Unless it is stuck."""
 
     def neighbours(self, breaker: int) -> list[int]:
         """The other breakers through which current can reach its buses."""
@@ -43,14 +43,13 @@ class Breakers:
         if breaker not in self._opening and self._yard.is_closed(breaker):
             self._opening.add(breaker)
             self._yard.note(relay, "tripped", breaker, reason)
-            self._env.process(self._open(breaker, opening_ns))
+            self._yard.move(breaker, False, opening_ns)
+            self._env.process(self._reclose(breaker, opening_ns))
             if breaker in self.failure_ns:
                 self._env.process(self._supervise(breaker, opening_ns))
 
-    def _open(self, breaker: int, opening_ns: int) -> Generator[simpy.Event, Any, None]:
+    def _reclose(self, breaker: int, opening_ns: int) -> Generator[simpy.Event, Any, None]:
         yield self._env.timeout(opening_ns)
-        self._yard.move(breaker, False)
-        yield self._env.timeout(1)  # all that opens at one instant shares a power flow
         self._opening.discard(breaker)
         if self._yard.is_closed(breaker) or not (reclosing := self.reclosing.get(breaker)):
             return
@@ -59,11 +58,11 @@ class Breakers:
         if (shot := self._shots[breaker]) == len(reclosing.dead_ns):
             self._yard.note("recloser", "locked out", breaker, f"after shot {shot}")
             return
-        yield self._env.timeout(reclosing.dead_ns[shot] - 1)
+        yield self._env.timeout(reclosing.dead_ns[shot])
         if breaker not in self._locked_out and not self._yard.is_closed(breaker):
             self._shots[breaker], self._reclosed_ns[breaker] = shot + 1, int(self._env.now)
             self._yard.note("recloser", "closed", breaker, f"in shot {shot + 1}")
-            self._yard.move(breaker, True)
+            self._yard.move(breaker, True, 0)
 
     def _supervise(self, breaker: int, opening_ns: int) -> Generator[simpy.Event, Any, None]:
         tripped_ns = self._env.now

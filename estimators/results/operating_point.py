@@ -35,5 +35,5 @@ def current_sigmas(workings: Workings, ends: Ints) -> Floats:
     sigmas, slope = np.zeros(len(ends)), np.zeros(len(state), complex)
     for number, row in enumerate(network.ends.rows[ends].toarray()):
         slope[: len(row)] = row.conj() * np.exp(1j * np.angle(row @ state[: len(row)]))
-        sigmas[number] = np.sqrt(max(np.vdot(slope, workings.residuals.factor.solve(slope)).real, 0))
+        sigmas[number] = abs(np.vdot(slope, workings.residuals.factor.solve(slope)).real) ** 0.5
     return sigmas

@@ -63,15 +63,13 @@ def contingencies_of(
     if unknown := sorted(set(names) - set(possible), key=str):
         raise InvalidInput(f"{some(unknown)} is no live branch or generator other than a slack; write such as line/3")
     rows = study.violations(NO_OUTAGE, study.intact, study.monitored.limit)
-    branches, outcomes = [name for name in names if not name.startswith("gen/")], {}
-    batches = (study.of_branches(branches[first : first + _BATCH]) for first in range(0, len(branches), _BATCH))
-    for batch in (*batches, (study.by_pandapower(name) for name in names if name.startswith("gen/"))):
-        for result in batch:
-            outcomes[result.outage] = result.outcome, result.dead_buses
-            if result.values is not None:
-                rows += study.violations(result.outage, result.values, study.limit)
-            elif result.outcome == NO_SOLUTION:
-                rows.append((result.outage, "grid", NO_SOLUTION, np.nan, np.nan))
+    outcomes = {}
+    for result in study.results(names):
+        outcomes[result.outage] = result.outcome, result.dead_buses
+        if result.values is not None:
+            rows += study.violations(result.outage, result.values, study.limit)
+        elif result.outcome == NO_SOLUTION:
+            rows.append((result.outage, "grid", NO_SOLUTION, np.nan, np.nan))
     return Contingencies(
         pd.DataFrame(rows, columns=["outage", "element", "kind", "value", "limit"]),
         pd.DataFrame([outcomes[name] for name in names], pd.Index(names, name="outage"), ["outcome", "dead_buses"]),
@@ -94,7 +92,15 @@ class _Study:
         beyond = np.flatnonzero(monitored.excess(values, limit) > 0)
         return [(outage, monitored.element[one], monitored.kind[one], values[one], limit[one]) for one in beyond]
 
-    def of_branches(self, names: list[str]) -> Iterator[_Result]:
+    def results(self, names: list[str]) -> Iterator[_Result]:
+        # An extended ward holds a voltage behind its impedance, and only pandapower has that node.
+        has_wards = self._network.source.xward.in_service.any()
+        branches = [] if has_wards else [name for name in names if name in self._ends]
+        for first in range(0, len(branches), _BATCH):
+            yield from self._by_factors(branches[first : first + _BATCH])
+        yield from (self._by_pandapower(name) for name in names if has_wards or name not in self._ends)
+
+    def _by_factors(self, names: list[str]) -> Iterator[_Result]:
         network, monitored, every = self._network, self.monitored, np.arange(len(names))
         flows = OutageFlows(
             self._grid, [ends[network.ends.edge[ends] >= 0] for ends in map(self._ends.__getitem__, names)]
@@ -115,16 +121,16 @@ class _Study:
             if is_clear[number] or number in values:
                 yield _Result(name, "screened" if is_clear[number] else "solved", dead[number], values.get(number))
             else:
-                yield self.by_pandapower(name)._replace(dead_buses=dead[number])
+                yield self._by_pandapower(name)
 
-    def by_pandapower(self, name: str) -> _Result:
+    def _by_pandapower(self, name: str) -> _Result:
         """With Newton's method in full: from the intact grid's voltages, and then from pandapower's own start."""
         import pandapower as pp
 
         network, (net, start), (table, _, index) = self._network, self._case, name.partition("/")
         net[table].at[int(index), "in_service"] = False
         try:
-            for options in ({"init_vm_pu": start.vm_pu, "init_va_degree": start.va_degree}, {}):
+            for options in (start, {}):
                 with warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
                     try:
@@ -135,15 +141,18 @@ class _Study:
                 voltage = np.nan_to_num(solved.to_numpy()[network.node_bus])
                 current = network.ends.rows @ voltage
                 current[self._ends.get(name, [])] = 0
-                return _Result(name, "solved", 0, self._values(voltage[None], current[None])[0])
+                dead = int(network.at_buses(voltage == 0, False).sum())
+                return _Result(name, "solved", dead, self._values(voltage[None], current[None])[0])
         finally:
             net[table].at[int(index), "in_service"] = True
         return _Result(name, NO_SOLUTION)
 
     @cached_property
-    def _case(self) -> tuple[Any, pd.DataFrame]:
+    def _case(self) -> tuple[Any, dict[str, list[float]]]:
+        """With the options that start from its voltages, as lists, since an array fails on a grid with inner nodes."""
         net = solvable_case(self._network, self._voltage)
-        return net, net.res_bus.fillna({"vm_pu": 1.0, "va_degree": 0.0})
+        vm_pu, va_degree = net.res_bus.vm_pu.fillna(1.0), net.res_bus.va_degree.fillna(0.0)
+        return net, {"init_vm_pu": vm_pu.tolist(), "init_va_degree": va_degree.tolist()}
 
     def _values(self, by_node: Complexes, current: Complexes) -> Floats:
         node = self._network.bus_node

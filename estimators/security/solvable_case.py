@@ -11,7 +11,7 @@ from estimators.errors import InvalidInput, Unobservable
 from estimators.network import Network
 
 # The estimate has each of these as a plain injection, so the case has it as a load.
-_CONTROLLED = ("dcline", "tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward")
+_CONTROLLED = ("dcline", "tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _MODEL_OPTIONS = ("trafo_model", "switch_rx_ratio", "trafo3w_losses", "consider_line_temperature")
 _NEGLIGIBLE_MVA = 1e-9
 
@@ -49,8 +49,8 @@ def solvable_case(network: Network, voltage: Complexes) -> Any:
             net[table][column] = net[table][column].astype(float) * net[table].scaling
         net[table]["scaling"] = 1.0
     net.load[net.load.filter(regex="^const_[zi]").columns] = 0.0
-    for row in net.xward[net.xward.in_service].itertuples():
-        pp.create_ward(net, row.bus, 0.0, 0.0, row.pz_mw, row.qz_mvar, name=row.name)
+    wards, node = live("xward")
+    np.subtract.at(surplus, node, _drawn_by_extended_wards(net, wards, abs(by_node[node])))
     for table in _CONTROLLED:
         if len(net.get(table, ())):
             net[table]["in_service"] = False
@@ -80,6 +80,15 @@ def solvable_case(network: Network, voltage: Complexes) -> Any:
     columns = {"vm_pu": abs(start), "va_degree": np.angle(start, deg=True), "p_mw": np.nan, "q_mvar": np.nan}
     net.res_bus = pd.DataFrame(columns, net.bus.index)
     return net
+
+
+def _drawn_by_extended_wards(net: Any, wards: pd.Index, vm_pu: Floats) -> Complexes:
+    """MVA, without their shunts. Each one's source stands at the angle at which it gives no active power."""
+    rows = net.xward.loc[wards]
+    ps, qs, r, x, inner_pu = rows[["ps_mw", "qs_mvar", "r_ohm", "x_ohm", "vm_pu"]].to_numpy(float).T
+    admittance = net.bus.vn_kv[rows.bus].to_numpy(float) ** 2 / (r + 1j * x)
+    angle = np.angle(admittance) + np.arccos(np.minimum(inner_pu / vm_pu * np.cos(np.angle(admittance)), 1))
+    return ps + 1j * qs + vm_pu * (admittance * (vm_pu - inner_pu * np.exp(1j * angle))).conj()
 
 
 def _shares(node: Ints, scheduled: pd.Series) -> Floats:

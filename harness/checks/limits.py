@@ -115,6 +115,13 @@ class SeesViolations(LimitCheck):
     margin_pu: Margin | None = None
     """A fixed margin for voltages."""
 
+    _end_s: float = PrivateAttr(0.0)
+
+    def bound(self, view: View) -> Self:
+        check = super().bound(view)
+        check._end_s = view.setup.duration_s
+        return check
+
     @property
     def needs(self) -> Needs:
         return Needs(limits=frozenset([self.limits]), shown=frozenset([(self.estimator or "", self.limits)]))
@@ -156,7 +163,7 @@ class SeesViolations(LimitCheck):
 
     def _invented(self, true: pd.DataFrame, shown: pd.DataFrame, due_s: np.ndarray) -> Iterator[tuple[float, str, str]]:
         # Each row stays on show until the next estimate is due.
-        shown = shown.assign(last_s=np.append(due_s, due_s[-1])[np.searchsorted(due_s, shown.time_s, "right")])
+        shown = shown.assign(last_s=np.append(due_s, self._end_s)[np.searchsorted(due_s, shown.time_s, "right")])
         shown = shown[shown.shown & (shown.last_s >= self.from_s) & (shown.time_s < (self.until_s or np.inf))]
         for (element, kind), rows in shown.groupby(["element", "kind"]):
             real = true[(true.element == element) & (true.kind == kind)]

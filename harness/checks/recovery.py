@@ -29,7 +29,7 @@ class GoodEstimates(Check):
             (due.phantom_bus.notna(), "the estimate calls a dead bus live"),
             (~(due.error_pu < self.error_below_pu), due.error_pu.map("the estimate is {:.3g} pu off".format)),
         ]
-        return due.assign(fault=np.select(*zip(*faults, strict=True), ""))
+        return due.assign(fault=np.select([one for one, _ in faults], [words for _, words in faults], ""))
 
 
 class EstimateAge(GoodEstimates):

@@ -19,8 +19,8 @@ class TrueSwitchyard:
     def is_closed(self, breaker: int) -> bool:
         return bool(self._switchgear.state(breaker))
 
-    def move(self, breaker: int, closes: bool) -> None:
-        self._switchgear.move(breaker, closes)
+    def move(self, breaker: int, closes: bool, delay_ns: int) -> None:
+        self._switchgear.move(breaker, closes, delay_ns)
 
     def neighbours(self, breaker: int) -> list[int]:
         """Busbars that closed switches join count as one bus, so those switches stay closed."""
@@ -32,7 +32,7 @@ class TrueSwitchyard:
             layout.ends.element[layout.ends.element_type == "switch"]
         )
         feeds = near.table.isin(_FEEDING) & near.column.isin(["in_service", "closed"]) & ~is_fusing
-        return [point for point in near.index[feeds].tolist() if point != breaker]
+        return [point for point in sorted(near.index[feeds].tolist()) if point != breaker]
 
     def note(self, relay: str, action: str, breaker: int, reason: str) -> None:
         self._switchgear.note("relay", relay, action, [self._truth.layout.status_names[breaker]], reason)

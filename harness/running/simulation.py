@@ -19,7 +19,7 @@ from harness.recording.result import Result
 from harness.recording.scoring.contingencies import ContingencyScorer
 from harness.recording.scoring.flows import FlowScorer
 from harness.recording.scoring.scorer import Scorer
-from harness.recording.scoring.true_violations import TrueViolations
+from harness.recording.scoring.true_violations import TrueViolations, read_to_the_end
 from harness.recording.signals import record_machines, record_phasors
 from harness.recording.tables import Recording, TableWriter, open_tables
 from harness.recording.waveforms import RecordWriter
@@ -85,7 +85,7 @@ def _simulate(rig: Rig, folder: Path, progress: Progress | None, pacer: Pacer | 
     with open_tables(folder, is_feeder(rig.truth.net), grid.layout.three_phase) as tables, ExitStack() as closing:
         closing.enter_context(rig.code.programs)
         scorer = Scorer(grid, rig.truth, rig.log, rig.field, centre.tasks + centre.shadows, tables["exchanges"])
-        centre.observers.append(Recorder(grid.layout, tables, record.voltages_every_s, scorer))
+        centre.observers.insert(0, Recorder(grid.layout, tables, record.voltages_every_s, scorer))
         violations = _watch_limits(rig, tables)
         files = _start_extras(rig, folder, tables, closing)
         for stream in rig.streams:
@@ -112,8 +112,8 @@ def _watch_limits(rig: Rig, tables: dict[str, TableWriter]) -> TrueViolations:
     centre.observers.append(FlowScorer(grid, truth, centre.tasks, tables, every_s, needs.flow_errors, needs.shown))
     if needs.studies:
         centre.observers.append(ContingencyScorer(grid.network, truth, centre.tasks, tables, needs.studies))
-    if needs.limits:  # the truth is worked out only as far as it is read, and a check needs all of it
-        rig.env.timeout(truth.horizon_ns - 1).callbacks.append(lambda _: truth.voltages(truth.horizon_ns - 1))
+    if needs.limits:
+        rig.env.process(read_to_the_end(rig.env, truth))
     return TrueViolations(grid.network, truth, needs.limits)
 
 

@@ -62,14 +62,15 @@ class Switchgear:
                 "command", sender, "closed" if closes else "opened", [self._truth.layout.status_names[breaker]], ""
             )
 
-    def move(self, breaker: int, closes: bool) -> bool:
-        """Open or close a breaker now. One that is stuck stays, and that is an incident."""
-        now_ns = int(self._env.now)
-        if any(one == breaker and start_ns <= now_ns < end_ns for one, start_ns, end_ns in self.stuck):
-            detail = f"{self._truth.layout.status_names[breaker]} did not {'close' if closes else 'open'}"
-            self._truth.incidents.append(Incident(now_ns, "stuck_breaker", detail))
+    def move(self, breaker: int, closes: bool, delay_ns: int = 0) -> bool:
+        """Open or close a breaker. One that is then stuck stays, and that is an incident."""
+        time_ns, truth = int(self._env.now) + delay_ns, self._truth
+        if any(one == breaker and start_ns <= time_ns < end_ns for one, start_ns, end_ns in self.stuck):
+            detail = f"{truth.layout.status_names[breaker]} did not {'close' if closes else 'open'}"
+            incident = Incident(time_ns, "stuck_breaker", detail)
+            self._env.timeout(delay_ns).callbacks.append(lambda _: truth.incidents.append(incident))
             return False
-        self.switch(now_ns, self.setting(breaker, closes))
+        self.switch(time_ns, self.setting(breaker, closes))
         return True
 
     def shedding(self, loads: Sequence[tuple[str, Label]], percent: float) -> Action:

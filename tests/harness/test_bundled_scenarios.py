@@ -74,6 +74,29 @@ WEAKENED = [
         for name in ("ieee30-feeders", "ieee14-feeders")
     ),
     ("ieee30-feeders-reverse-flow", {"feeders.north.generation_percent": 50}, "exchange", r"^[12]\.\d+ MW into north"),
+    (
+        "hidden-overload",
+        {"control_centre.watchdog_s": None},
+        "operates",
+        "^line/28, line/21, line/29, line/30 should not",
+    ),
+    (
+        "hidden-overload",
+        {"estimators.scada.diagnose": False, "expect.5": {"kind": "intact"}},
+        "sees_violations",
+        "missed line/28 at 10",
+    ),
+    ("thin-neighbour", {"rtus.1.buses": [8, 38]}, "contingencies_agree", r"missed .*line/7 at 18\d.* without line/8"),
+    ("failover", {"control_centre": {}}, "estimate_age", r"was 2\d\.?\d* s old.*control centre has been down"),
+    ("failover", {"control_centre.replicated": False}, "recovers", "^it recovered 6.*no usable reading"),
+    ("wrong-load-shed", {"estimators.scada.bad_data": None}, "operates", "^load/14 should not have been operated"),
+    (
+        "failed-breaker",
+        {"relays.0.reach_percent": [80, 120, 120]},
+        "within_limits",
+        r"line/4 at 4\d\d\.\d % between 2.200 and 10.000 s",
+    ),
+    ("load-shedding", {"relays": []}, "frequency_nadir", r"^nadir 58\.[12]"),
 ]
 
 

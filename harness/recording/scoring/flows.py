@@ -61,23 +61,23 @@ class FlowScorer:
             ends.side.to_numpy(object),
             np.array(["a", "b", "c", None])[grid.layout.phase[ends.bus]],
         )
+        self._unknown: _Flows = np.full(len(ends), np.nan, complex), np.full(len(ends), np.nan)
         self._points = np.arange(len(grid.layout.point_bus))
 
     def observe(self, task: Task, attempt: Attempt) -> None:
         display = self._displays.get(task.name) or self._displays.setdefault(task.name, _Display())
         monitored, output = self._monitored[task.inputs], attempt.output
-        if isinstance(output, Output):
-            states = self._truth.states_at(attempt.describes_ns)
-            stores = self._every_ns and (attempt.time_ns >= display.next_flows_ns or states is not display.states)
-            if stores or monitored or task.inputs in self._scores_errors:
-                estimated = self._estimated(output)
-                display.output = output
-                display.values = {limits: one.values(output.voltage, estimated[1]) for limits, one in monitored.items()}
-            if stores:
-                display.next_flows_ns, display.states = (attempt.time_ns // self._every_ns + 1) * self._every_ns, states
-                self._add_flows(task.name, attempt, estimated)
-            if task.inputs in self._scores_errors:
-                self._add_errors(task.name, attempt, estimated[0])
+        states, scores = self._truth.states_at(attempt.describes_ns), task.inputs in self._scores_errors
+        stores = self._every_ns and (attempt.time_ns >= display.next_flows_ns or states is not display.states)
+        estimated = self._unknown
+        if isinstance(output, Output) and (stores or monitored or scores):
+            estimated, display.output = self._estimated(output), output
+            display.values = {limits: one.values(output.voltage, estimated[1]) for limits, one in monitored.items()}
+        if stores:
+            display.next_flows_ns, display.states = (attempt.time_ns // self._every_ns + 1) * self._every_ns, states
+            self._add_flows(task.name, attempt, estimated)
+        if scores:
+            self._add_errors(task.name, attempt, estimated[0])
         for limits, quantities in monitored.items():
             self._add_shown(task.name, attempt.time_ns, display, limits, quantities)
 
@@ -96,10 +96,11 @@ class FlowScorer:
         """Voltages, and then flows."""
         signals, buses, bus = self._truth.phasors(self._points, time_ns), self._layout.buses, self._network.ends.bus
         current = signals[2 * buses :]
-        return signals[:buses], signals[bus] * current.conj() * self._layout.mva_per_ka[bus], abs(current)
+        return signals[:buses], signals[bus] * current.conj() * self._layout.mva_per_ka[bus], np.abs(current)
 
     def _add_flows(self, name: str, attempt: Attempt, estimated: _Flows) -> None:
-        count, columns = len(self._element), {}
+        count = len(self._element)
+        columns: dict[str, Floats] = {}
         for prefix, (power, current) in (("", estimated), ("true_", self._true(attempt.describes_ns)[1:])):
             quantities = {"p_mw": power.real, "q_mvar": np.where(np.isnan(power), np.nan, power.imag), "i_ka": current}
             quantities["loading_percent"] = 100 * current / self._network.end_rating_ka

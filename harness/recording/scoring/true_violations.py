@@ -1,10 +1,12 @@
 """When the true grid was beyond its limits. It reads the truth's history, and so never makes it work ahead."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import simpy
 
 from devices.grid import Complexes, Floats
 from devices.timebase import SECOND
@@ -34,6 +36,7 @@ class _Watch:
 
     def __init__(self, network: Network, limits: Limits) -> None:
         self.monitored, self._buses = Monitored(network, limits), len(network.bus_index)
+        self.initial = np.full(len(self.monitored.limit), np.nan)
         self.violations: list[_Violation] = []
         self.lasting: dict[int, _Violation] = {}
 
@@ -42,6 +45,8 @@ class _Watch:
 
     def take(self, segment: Segment, until_ns: int) -> None:
         signals = segment.signals
+        if segment.start_ns == 0:
+            self.initial = self.values(signals[0])
         if until_ns <= segment.start_ns or not (
             self.lasting or (self.monitored.excess(self.values(signals)) > 0).any()
         ):
@@ -71,6 +76,12 @@ class _Watch:
                 lasting.worst, lasting.worst_ns = values[knot], int(times_ns[knot])
 
 
+def read_to_the_end(env: simpy.Environment, truth: TrueGrid) -> Generator[simpy.Event, Any, None]:
+    """The truth is worked out only as far as some device reads it, and a check needs all of it."""
+    yield env.timeout(truth.horizon_ns - 1)
+    truth.voltages(int(env.now))
+
+
 class TrueViolations:
     """Watches the usual limits, whose violations are incidents, and those of the checks."""
 
@@ -78,13 +89,12 @@ class TrueViolations:
         self._truth = truth
         self._watches = {limits: _Watch(network, limits) for limits in [Limits(), *sorted(further, key=str)]}
         self._usual = self._watches[Limits()]
-        self._initial = self._usual.values(truth.initial)
         truth.on_history += [watch.take for watch in self._watches.values()]
 
     def at_start(self) -> str | None:
-        """In words."""
-        beyond = np.flatnonzero(self._usual.monitored.excess(self._initial) > 0).tolist()
-        return self._listed([(quantity, self._initial[quantity]) for quantity in beyond]) or None
+        """In words, once it has finished."""
+        beyond = np.flatnonzero(self._usual.monitored.excess(self._usual.initial) > 0).tolist()
+        return self._listed([(quantity, self._usual.initial[quantity]) for quantity in beyond]) or None
 
     def finish(self, table: TableWriter, end_ns: int) -> None:
         self._truth.close_history(end_ns)
@@ -105,7 +115,7 @@ class TrueViolations:
     def _incidents(self) -> list[Incident]:
         """Each element's first. Those that begin together make one."""
         monitored, reported = self._usual.monitored, set()
-        limit = monitored.limit_after(self._initial, _WORSE_PERCENT, _WORSE_PU)
+        limit = monitored.limit_after(self._usual.initial, _WORSE_PERCENT, _WORSE_PU)
         together = defaultdict(list)
         for one in self._usual.violations:
             is_news = (one.worst - limit[one.quantity]) * monitored.sign[one.quantity] > 0
