@@ -24,7 +24,7 @@ events:
 
 expect:
   - {kind: operates, element: line/4, until_s: 2.9}
-  - {kind: operates, element: [line/2, line/3, line/4, line/5], from_s: 2.9}
+  - {kind: operates, element: [line/2, line/3, line/5], from_s: 2.9}
   - {kind: within_limits, from_s: 4}
   - {kind: voltage_error, below_pu: 0.006, from_s: 4}
   - {kind: false_alarms}

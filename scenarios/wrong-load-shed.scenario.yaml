@@ -1,8 +1,9 @@
 format: 1
 name: wrong-load-shed
 description: >-
-  A controller sheds load wherever the estimate shows an overload. One line really is overloaded, and a bad transducer
-  makes another seem so. The estimator rejects its readings, so only the right load is shed.
+  A controller sheds load wherever the estimate shows an overload. One line really is overloaded, and a wrong CT ratio
+  makes another seem so, in a corner where one bus has no RTU. The estimator rejects those readings, so only the right
+  load is shed.
 grid: case30
 duration_s: 15
 seed: 1
@@ -10,15 +11,17 @@ seed: 1
 links:
   scada: {latency_ms: 150, jitter_ms: 30}
 rtus:
-  - {buses: all, scan_s: 1, link: scada}
+  - buses: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 22, 23, 24, 25, 26, 27, 28, 29]
+    scan_s: 1
+    link: scada
 
 estimators:
   scada: {method: wls, bad_data: largest_residual}
 controllers:
-  relief: {shed_above_percent: 100, link: scada}
+  relief: {shed_above_percent: 98, link: scada}
 
 events:
-  - {kind: gross_error, name: bad-meter, at_s: 5, measurement: rtu/line/28/from/*, sigmas: -80}
+  - {kind: ratio_error, name: bad-meter, at_s: 5, transformer: rtu/line/28/from/ct, percent: 60}
 
 expect:
   - {kind: operates, element: load/4}

@@ -13,6 +13,8 @@ class Switchyard(Protocol):
 
     def is_closed(self, breaker: int) -> bool: ...
 
+    def is_stuck(self, breaker: int) -> bool: ...
+
     def move(self, breaker: int, closes: bool, delay_ns: int) -> None:
         """Unless it is stuck."""
 
@@ -34,13 +36,16 @@ class Breakers:
         self.reclosing: dict[int, Reclosing] = {}
         self.failure_ns: dict[int, int] = {}  # from a trip until its breaker counts as failed
         self._opening: set[int] = set()
+        self._failed: set[int] = set()
         self._locked_out: set[int] = set()
         self._shots: Counter[int] = Counter()
         self._reclosed_ns: dict[int, int] = {}
 
     def trip(self, breaker: int, opening_ns: int, relay: str, reason: str) -> None:
-        """A breaker that is open, or on its way there, ignores it."""
-        if breaker not in self._opening and self._yard.is_closed(breaker):
+        """A breaker that is open, or on its way there, ignores it. So does one that has failed, while it is stuck."""
+        is_deaf = breaker in self._opening or (breaker in self._failed and self._yard.is_stuck(breaker))
+        if not is_deaf and self._yard.is_closed(breaker):
+            self._failed.discard(breaker)
             self._opening.add(breaker)
             self._yard.note(relay, "tripped", breaker, reason)
             self._yard.move(breaker, False, opening_ns)
@@ -51,7 +56,9 @@ class Breakers:
     def _reclose(self, breaker: int, opening_ns: int) -> Generator[simpy.Event, Any, None]:
         yield self._env.timeout(opening_ns)
         self._opening.discard(breaker)
-        if self._yard.is_closed(breaker) or not (reclosing := self.reclosing.get(breaker)):
+        if self._yard.is_closed(breaker):
+            self._failed.add(breaker)
+        if breaker in self._failed or not (reclosing := self.reclosing.get(breaker)):
             return
         if self._env.now - self._reclosed_ns.get(breaker, 0) > reclosing.reclaim_ns:
             self._shots[breaker] = 0

@@ -21,9 +21,10 @@ def run_relays(
     """A stage operates when the integral of dt / t(now) reaches 1, and starts afresh once it drops out.
 
     The relays look at each step and whenever a timer runs out, so they are late by less than a step and never early.
-    `operate` gets those that operate at one instant, each with its reason.
+    `operate` gets those that operate at one instant, each with its reason, and again at each look until they drop out.
     """
     progress = np.zeros((1, 1))
+    yield env.timeout(0)  # what happens at time 0 has always been so
     while True:
         now_ns = int(env.now)
         times_s, quantity = characteristic.times_s(inputs, now_ns)
@@ -35,7 +36,6 @@ def run_relays(
             if (due := left_ns < 1).any():
                 relays = np.flatnonzero(due.any(axis=1)).tolist()
                 operate({one: characteristic.reason(int(due[one].argmax()), quantity[one]) for one in relays})
-                progress[due] = -np.inf  # it holds its output until it drops out
             wait_ns = round(min(wait_ns, left_ns[~due].min(initial=np.inf)))
-            progress += wait_ns / times_ns
+            progress = np.minimum(progress + wait_ns / times_ns, 1)
         yield env.timeout(wait_ns)

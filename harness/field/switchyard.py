@@ -19,6 +19,9 @@ class TrueSwitchyard:
     def is_closed(self, breaker: int) -> bool:
         return bool(self._switchgear.state(breaker))
 
+    def is_stuck(self, breaker: int) -> bool:
+        return self._switchgear.is_stuck(breaker)
+
     def move(self, breaker: int, closes: bool, delay_ns: int) -> None:
         self._switchgear.move(breaker, closes, delay_ns)
 

@@ -65,13 +65,17 @@ class Switchgear:
     def move(self, breaker: int, closes: bool, delay_ns: int = 0) -> bool:
         """Open or close a breaker. One that is then stuck stays, and that is an incident."""
         time_ns, truth = int(self._env.now) + delay_ns, self._truth
-        if any(one == breaker and start_ns <= time_ns < end_ns for one, start_ns, end_ns in self.stuck):
+        if self.is_stuck(breaker, delay_ns):
             detail = f"{truth.layout.status_names[breaker]} did not {'close' if closes else 'open'}"
             incident = Incident(time_ns, "stuck_breaker", detail)
             self._env.timeout(delay_ns).callbacks.append(lambda _: truth.incidents.append(incident))
             return False
         self.switch(time_ns, self.setting(breaker, closes))
         return True
+
+    def is_stuck(self, breaker: int, delay_ns: int = 0) -> bool:
+        time_ns = self._env.now + delay_ns
+        return any(one == breaker and start_ns <= time_ns < end_ns for one, start_ns, end_ns in self.stuck)
 
     def shedding(self, loads: Sequence[tuple[str, Label]], percent: float) -> Action:
         """The action that takes a share off these loads for good."""

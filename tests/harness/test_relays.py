@@ -165,6 +165,34 @@ def test_a_failed_breaker_trips_its_neighbours_and_a_healthy_one_does_not():
 
 
 @slow
+def test_a_relay_goes_on_tripping_while_it_is_picked_up():
+    stuck = {"kind": "stuck_breaker", "at_s": 0, "for_s": 0.5, "element": "line/1"}
+    result = run(ring(), [INSTANT], [fault("line/1"), stuck], 1)
+    assert history(result) == [(0.15, "tripped", "line/1"), (0.5, "tripped", "line/1")]
+    relays = [INSTANT | {"step_ms": 1000}, {"kind": "recloser", "element": "line/1"}]  # it never sees the dead time
+    assert run(ring(), relays, [fault("line/1")]).operations.action.tolist() == [
+        "tripped",
+        "closed",
+        "tripped",
+        "locked out",
+    ]
+
+
+@slow
+def test_on_a_node_breaker_grid_a_failed_breaker_clears_the_whole_busbar():
+    def tripped(coupled):
+        net = ring()
+        net.line.loc[1, "from_bus"] = bar = pp.create_bus(net, 110)
+        pp.create_switch(net, 1, bar, "b", closed=coupled)
+        events = [fault("line/1"), {"kind": "stuck_breaker", "at_s": 0, "element": "line/1"}]
+        return run(
+            net, [INSTANT, {"kind": "breaker_failure", "element": "line/1"}], events, 1.5
+        ).operations.element.tolist()
+
+    assert (tripped(True), tripped(False)) == (["line/1", "line/0", "line/2"], ["line/1", "line/2"])
+
+
+@slow
 def test_under_voltage_shedding_acts_once_and_not_on_a_dead_bus():
     relay = {"kind": "under_voltage", "element": "load/0", "below_pu": 0.93, "delay_s": 0.5, "shed_percent": 5}
     result = run(chain(), [relay], [{"kind": "load_step", "at_s": 0.2, "scale": 8}])

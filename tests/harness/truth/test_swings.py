@@ -121,7 +121,8 @@ def test_the_critical_clearing_time_is_that_of_equal_areas():
     for slip_s, kinds in ((-0.001, []), (0.001, ["loss_of_synchronism"])):
         fault = {"kind": "short_circuit", "at_s": 0.1, "for_s": critical_s + slip_s, "element": "bus/1"}
         result = swinging(net, [fault], 2, machines=machines, rtus=wide, expect=[{"kind": "intact"}])
-        assert (result.incidents.kind.tolist(), result.passed) == (kinds, not kinds)
+        of_the_fault = result.incidents.kind.isin(["overload", "voltage_violation"])
+        assert (result.incidents.kind[~of_the_fault].tolist(), result.passed) == (kinds, not kinds)
 
 
 def test_undisturbed_it_stays_on_the_power_flow():
