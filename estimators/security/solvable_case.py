@@ -50,7 +50,7 @@ def solvable_case(network: Network, voltage: Complexes) -> Any:
         net[table]["scaling"] = 1.0
     net.load[net.load.filter(regex="^const_[zi]").columns] = 0.0
     wards, node = live("xward")
-    np.subtract.at(surplus, node, _drawn_by_extended_wards(net, wards, abs(by_node[node])))
+    np.subtract.at(surplus, node, _drawn_by_extended_wards(net, wards, np.abs(by_node[node])))
     for table in _CONTROLLED:
         if len(net.get(table, ())):
             net[table]["in_service"] = False
