@@ -40,13 +40,24 @@ def add_rival(findings: Findings, best: Trial, rival: Trial) -> None:
         findings.in_doubt = bool((abs(apart) > _MATTERS_SIGMAS * sigma + _ALIKE_PU).any())
 
 
+def add_either_side(findings: Findings, trial: Trial, sides: Ints, between: list[int]) -> None:
+    """One of some switches in series is open, so the buses between them have the voltage of one side or the other."""
+    first, second = trial.voltage[sides].reshape(2, -1)
+    apart = np.zeros(len(trial.voltage), complex)
+    apart[between] = _apart(first, second).max()
+    _widen(findings, apart)
+    findings.in_doubt |= bool((trial.voltage[between] == 0).any())  # a dead bus has no sigma to say it
+
+
 def add_unexplained(findings: Findings, snapshot: PreparedSnapshot, trials: list[Trial], buses: Ints) -> None:
     """Nothing tells whether the removed readings or the model are wrong. So any of the estimates on the way may be the
-    nearest, and each of these buses may be as far off as the worst."""
+    nearest, and each of these buses may be further off than the worst."""
     voltage = snapshot.problem.binding.network.at_buses(findings.solution.state, 0j)
     for trial in trials:
         apart = _apart(voltage, trial.voltage)
         apart[buses] = complex(apart[buses].real.max(), apart[buses].imag.max())
+        along, across = (trial.network.at_buses(np.sqrt(one), 0.0)[buses] for one in trial.residuals.state_variance())
+        apart[buses] += _MATTERS_SIGMAS * (along + 1j * across)
         _widen(findings, apart)
     findings.in_doubt = True
 
