@@ -109,15 +109,10 @@ class ShortCircuit(Event):
 
     def _follow_supply(self, stage: Stage, fault: ShuntFault, intervals: list[tuple[int, int]]) -> None:
         """A fault that lasts misleads an estimator only while the breakers let current reach it."""
-        truth, layout = stage.truth, stage.grid.layout
-        if fault not in truth.faults or not (jumps := truth.jumps(self.start_ns, NEVER)):
+        if fault not in stage.truth.faults or not (jumps := stage.truth.jumps(self.start_ns, NEVER)):
             return
-        if fault.table == "line":
-            points = 2 * layout.buses + stage.grid.network.branch_ends["line", fault.element]
-        else:
-            points = np.flatnonzero(layout.whole_buses[layout.whole_bus] == fault.element)
         now_ns, (start_ns, end_ns) = jumps[-1].time_ns, intervals[-1]
-        if not truth.phasors(points, now_ns).any():
+        if not stage.truth.feeds(fault, now_ns):
             intervals[-1] = start_ns, min(end_ns, now_ns)
         elif end_ns < NEVER:
             intervals.append((now_ns, NEVER))

@@ -120,6 +120,15 @@ class TrueGrid:
     def states_at(self, time_ns: int) -> Floats:
         return self._switching(time_ns).states
 
+    def feeds(self, fault: ShuntFault, time_ns: int) -> bool:
+        """A fault that relays have cut off stays among `faults`, for a breaker that closes onto it."""
+        layout, ends = self.layout, self.layout.ends
+        if fault.table == "line":
+            points = 2 * layout.buses + np.flatnonzero((ends.element_type == "line") & (ends.element == fault.element))
+        else:
+            points = np.flatnonzero(layout.whole_buses[layout.whole_bus] == fault.element)
+        return bool(self._at(time_ns, points).any())
+
     def machine_states(self, time_ns: int) -> Floats:
         """(quantities, machines), as `swing` numbers them."""
         return self._segment(time_ns).machine_states(time_ns)

@@ -134,7 +134,8 @@ def run_controllers(
     reported: set[str] = set()
     while (now_ns := int(env.now)) < truth.horizon_ns:
         vm_pu = np.bincount(layout.whole_bus, abs(truth.voltages(now_ns))) / np.bincount(layout.whole_bus)
-        if not (truth.faults or truth.jumps(now_ns - step_ns, now_ns)) and (outside := control.out_of_band(vm_pu)):
+        is_faulted = any(truth.feeds(fault, now_ns) for fault in truth.faults)
+        if not (is_faulted or truth.jumps(now_ns - step_ns, now_ns)) and (outside := control.out_of_band(vm_pu)):
             moves = []
             if not control.is_content(vm_pu):
                 truth.load.apply(now_ns)

@@ -193,6 +193,18 @@ def test_on_a_node_breaker_grid_a_failed_breaker_clears_the_whole_busbar():
 
 
 @slow
+def test_a_tap_controller_goes_back_to_work_once_relays_have_cut_a_fault_off():
+    net = ring()
+    pp.create_load(net, bus := pp.create_bus(net, 20), 4, 1)
+    trafo = pp.create_transformer(net, 3, bus, "25 MVA 110/20 kV")
+    pp.control.DiscreteTapControl(net, trafo, 0.99, 1.02)
+    events = [fault("line/1"), {"kind": "load_step", "at_s": 1, "element": "load/2", "scale": 7}]
+    result = run(net, [INSTANT], events, 5, power_flow={"controllers": True})
+    held = result.voltages.query("bus == @bus").true_vm_pu
+    assert held.min() < 0.99 < held.iloc[-1]
+
+
+@slow
 def test_under_voltage_shedding_acts_once_and_not_on_a_dead_bus():
     relay = {"kind": "under_voltage", "element": "load/0", "below_pu": 0.93, "delay_s": 0.5, "shed_percent": 5}
     result = run(chain(), [relay], [{"kind": "load_step", "at_s": 0.2, "scale": 8}])
