@@ -28,7 +28,9 @@ REQUIRED = [("events", kind) for kind in kinds(AnyEvent)] + [("expect", kind) fo
 METHODS = ["wls", "linear", "shgm", "hachtel", "decoupled", "fusion"]
 # The kinds that need more than just any grid.
 ON_A_FEEDER, ON_CASE14 = ("open_phase", "single_phase_load", "unbalance"), ("tap_change", "false_zero_injection")
-ON_CASE14 += ("false_data", "tap_error", "frequency_nadir", "exchange", "parameter_error")
+ON_CASE14 += ("false_data", "tap_error", "frequency_nadir", "exchange", "parameter_error", "wrong_connection")
+ON_CASE14 += ("wrong_tap", "pq_swap", "point_swap")
+ON_RATED = ("within_limits", "sees_violations", "contingencies_agree", "operates")
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +53,8 @@ def random_scenario(seed, record):
     if required in ON_A_FEEDER:
         grid = bundled("unbalanced-feeder")["grid"]
         net = assemble(with_pmus(grid=grid)).truth.net
+    elif required in ON_RATED:
+        grid = net = pick(*grids.AWKWARD.values())()
     else:
         grid = net = case14() if required in (*ON_CASE14, "playback") else pick(case14, *grids.AWKWARD.values())()
     buses = net.bus.index.to_numpy()
@@ -87,6 +91,14 @@ def random_scenario(seed, record):
         "false_data": {"bus": loaded},
         "custom_meter": {"measurement": f"rtu/bus/{rtu}/*", "call": lambda values, time_s: values * np.nan},
         "custom_grid": {"call": raise_set_point},
+        "stuck_breaker": {"element": line},
+        "wrong_connection": {"element": line, "side": "to", "bus": buses.tolist()[2]},
+        "estimator_stall": {},
+        "centre_restart": {},
+        "wrong_tap": {"element": "trafo/0", "steps": 2},
+        "pq_swap": {"measurement": "rtu/line/*"},
+        "point_swap": {"between": [f"rtu/bus/{bus}/v" for bus in rtus[[0, -1]]]},
+        "phase_error": {"transformer": f"pmu/bus/{pmu}/{phases}vt", "degrees": 3},
     }
     on_event = {"event": "gross_error", "within_s": 2}
     checks = {
@@ -100,9 +112,14 @@ def random_scenario(seed, record):
         "custom": {"call": lambda estimates, tables: len(estimates) <= len(tables.estimates)},
     }
     general = {"tve": {}, "frequency_error": {}, "frequency_nadir": {"above_hz": 59}, "intact": {"supply_only": True}}
+    general |= {"within_limits": {}, "operates": {"element": line}}
+    checks |= {"sees_violations": {"within_s": 1}, "flow_error": {"below_mva": 1}, "estimate_age": {"below_s": 2}}
+    checks |= {"recovers": on_event} | ({"contingencies_agree": {}} if required == "contingencies_agree" else {})
 
     chosen = [kind for kind in events if kind == required or random.random() < 0.15]
-    chosen += ["gross_error"] * (required in ("detects", "identifies", "diagnoses") and "gross_error" not in chosen)
+    chosen += ["gross_error"] * (
+        required in ("detects", "identifies", "diagnoses", "recovers") and "gross_error" not in chosen
+    )
     drawn = [
         {"kind": kind, "name": kind, "at_s": pick(0, 1, 2.6), "for_s": pick(None, 0.4, 1)} | events[kind]
         for kind in chosen
@@ -141,6 +158,8 @@ def random_scenario(seed, record):
         ],
         "smart_meters": pick([], [], [{"buses": "all", "every_s": 3}]),
         "estimators": estimators,
+        "relays": [{"kind": "overcurrent", "element": line, "pickup_percent": 5, "delay_s": 1}]
+        * (required == "operates"),
         "events": drawn,
         "expect": [{"kind": kind, "estimator": name} | keys for name in estimators for kind, keys in checks.items()]
         + [{"kind": kind} | keys for kind, keys in general.items()],
