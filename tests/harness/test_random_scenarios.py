@@ -96,7 +96,7 @@ def random_scenario(seed, record):
         "estimator_stall": {},
         "centre_restart": {},
         "wrong_tap": {"element": "trafo/0", "steps": 2},
-        "pq_swap": {"measurement": "rtu/line/*"},
+        "pq_swap": {"measurement": f"rtu/bus/{rtu}"},
         "point_swap": {"between": [f"rtu/bus/{bus}/v" for bus in rtus[[0, -1]]]},
         "phase_error": {"transformer": f"pmu/bus/{pmu}/{phases}vt", "degrees": 3},
     }
