@@ -16,6 +16,7 @@ def main():
     from tests.benchmarks import (
         bad_data,
         campaigns,
+        contingencies,
         diagnoses,
         feeders,
         methods,
@@ -37,6 +38,7 @@ def main():
             bad_data,
             diagnoses,
             observability,
+            contingencies,
             feeders,
             public_feeders,
             public_grids,
