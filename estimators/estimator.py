@@ -117,6 +117,7 @@ class Estimator:
             self._history = History.after(self._history or (workings_of(start).history if start else None), given)
             diagnoser = Diagnoser(snapshot, self._remodel, self._history)
             known, snapshot = diagnoser.run(), diagnoser.snapshot
+            known = None if snapshot.method.suppresses else known  # they are those of least squares
         if self.bad_data or (diagnoser and not snapshot.method.suppresses):
             processor = BadDataProcessor(snapshot, self._classical, self._recover, known)
             IDENTIFIERS[self.bad_data or "largest_residual"](processor)

@@ -9,6 +9,8 @@ from estimators.arrays import Complexes, Floats, Ints
 from estimators.bad_data.residuals import Detection, Residuals
 from estimators.errors import NotConverged
 from estimators.measurements.table import ANGLE_TYPES
+from estimators.methods.method import Options
+from estimators.methods.wls import WeightedLeastSquares
 from estimators.model import rows as code
 from estimators.model.binding import Binding
 from estimators.model.channels import IDLE
@@ -29,7 +31,10 @@ class Trial:
 
     @classmethod
     def of(cls, snapshot: PreparedSnapshot) -> "Trial":
-        return cls(snapshot, Residuals(snapshot.problem, snapshot.solve((), snapshot.start)))
+        """Always by least squares: J compares hypotheses only at its minimum, and a robust method is far slower."""
+        method = WeightedLeastSquares(snapshot.problem, Options()) if snapshot.method.suppresses else snapshot.method
+        plain = snapshot if method is snapshot.method else replace(snapshot, method=method)
+        return cls(snapshot, Residuals(snapshot.problem, plain.solve((), snapshot.start)))
 
     @classmethod
     def even_without_estimate(cls, snapshot: PreparedSnapshot) -> "Trial":

@@ -95,14 +95,11 @@ def random_scenario(seed, record):
         "wrong_connection": {"element": line, "side": "to", "bus": buses.tolist()[2]},
         "estimator_stall": {},
         "centre_restart": {},
-    }
-    only_if_required = {
         "wrong_tap": {"element": "trafo/0", "steps": 2},
         "pq_swap": {"measurement": f"rtu/bus/{rtu}"},
         "point_swap": {"between": [f"rtu/bus/{bus}/v" for bus in rtus[[0, -1]]]},
         "phase_error": {"transformer": f"pmu/bus/{pmu}/{phases}vt", "degrees": 3},
     }
-    events |= {kind: keys for kind, keys in only_if_required.items() if kind == required}
     on_event = {"event": "gross_error", "within_s": 2}
     checks = {
         **{kind: {"below_pu": 0.01} for kind in ("voltage_error", "mean_voltage_error")},
