@@ -33,7 +33,9 @@ def solve_despite_extreme_values(snapshot: PreparedSnapshot, removed: dict[int, 
 def remove_most_extreme(snapshot: PreparedSnapshot, removed: dict[int, float], score: np.ndarray) -> bool:
     """Add the worst meter to `removed`, if it is extreme and observability can spare it. Returns whether it did."""
     rows = snapshot.problem.binding.rows
-    worst = rows.unit(int(np.argmax(score * (rows.origin == METER))))[0]
+    # A row that is out already, or whose score is no number, must not be chosen again and again.
+    score = np.where((rows.origin == METER) & ~snapshot.dropped(removed), np.nan_to_num(score), 0.0)
+    worst = rows.unit(int(np.argmax(score)))[0]
     size = float(score[rows.unit(worst)].max())
     if size < _EXTREME_SCORE or snapshot.coverage([*removed, worst]).sees_less_than(snapshot.coverage(removed)):
         return False

@@ -10,9 +10,12 @@ from estimators.causes.hypothesis import NO_MEASUREMENTS
 from estimators.causes.instruments import PhaseError, RatioError
 from estimators.causes.single_values import FalseZeroInjection, GrossError
 from estimators.causes.trial import Trial
+from estimators.model.channels import AT_INJECTION
 from estimators.model.limits import TIE_MARGIN
+from estimators.network.switching import Switchyard
 
 _VAGUE_RIVALS = 3  # where so many other causes fit, so would one that has no hypothesis
+_NEARBY = 2  # branches
 UNEXPLAINED = Diagnosis("unexplained", "", "", np.nan, "", np.nan, NO_MEASUREMENTS)
 
 
@@ -40,7 +43,20 @@ class Step:
         elsewhere = [one for one in self.rivals if not self._is_within(one)]
         is_faint = any(isinstance(one.hypothesis, GrossError) for one in (self.best, *self.rivals))
         is_faint = is_faint or self._may_be_bad_values
-        return len(self.rivals) >= _VAGUE_RIVALS or (is_faint and bool(elsewhere))
+        return len(self.rivals) >= _VAGUE_RIVALS or (is_faint and bool(elsewhere)) or self._may_flow_elsewhere
+
+    @property
+    def _may_flow_elsewhere(self) -> bool:
+        """All that shows is power that one bus lacks. A connection that the model does not know could take it to a bus
+        nearby whose own injection nothing checks."""
+        found, binding, network = self.best.hypothesis, self.base.binding, self.base.network
+        of_injection = binding.channels.kind[found.measurements] == AT_INJECTION
+        is_fitted_to_it = self.is_fitted and len(of_injection) and of_injection.all()
+        if not (isinstance(found, FalseZeroInjection) or is_fitted_to_it):
+            return False
+        checked = (binding.injection_sign[binding.rows.terminal] != 0) & (self.base.residuals.point.weight > 0)
+        near = network.bus_node[Switchyard.of(network).around(found.buses, _NEARBY)]
+        return not np.isin(near[near >= 0], binding.row_node[checked]).all()
 
     @property
     def is_settled(self) -> bool:

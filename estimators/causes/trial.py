@@ -68,11 +68,13 @@ class Trial:
         if not len(rejected := np.flatnonzero(channels.leader < 0)):
             return rejected
         idle = rejected[np.isin(channels.reason[rejected], IDLE) & ~np.isnan(given.values[rejected])]
-        return np.setdiff1d(idle[~np.isin(given.plan.measurement_type[idle], ANGLE_TYPES)], self.snapshot.aside)
+        return np.setdiff1d(idle, self.snapshot.aside)
 
     def sigmas_from_zero(self, positions: Ints) -> Floats:
+        """0 for an angle, since that of nothing can be any."""
         given = self.snapshot.measurements
-        return np.nan_to_num(abs(given.values[positions]) / given.std_dev[positions])
+        is_size = [kind not in ANGLE_TYPES for kind in given.plan.measurement_type[positions]]
+        return np.nan_to_num(abs(given.values[positions]) / given.std_dev[positions]) * is_size
 
     @cached_property
     def loud(self) -> Ints:
@@ -86,7 +88,7 @@ class Trial:
 
     @property
     def freedom(self) -> int:
-        return self.test.degrees_of_freedom + len(self.idle)
+        return self.test.degrees_of_freedom + len(self.idle) + int(self.binding.plan.is_complex[self.idle].sum())
 
     @property
     def fits(self) -> bool:

@@ -216,3 +216,13 @@ def test_powers_that_all_read_zero_may_be_dead_or_miswired():
     table = grid.measurements.to_table()
     table.loc[(grid.table.bus == 2) & grid.table.measurement_type.isin(["p", "q"]), "value"] = 0
     assert named(diagnose(grid.net, table)) == {"ratio_error of rtu/2/ct", "phase_swap of rtu/bus/2/vt"}
+
+
+@pytest.mark.slow
+def test_a_phasor_that_an_open_breaker_leaves_idle_does_not_count_against_that_breaker():
+    grid = metered("case30")
+    true = copy.deepcopy(grid.net)
+    true.switch.loc[4, "closed"] = False  # of the spur to bus 10, which carries nothing
+    found = diagnose(grid.net, grid.measurements.with_values(grid.values_on(metering.solve(true))).to_table())
+    assert found.diagnoses.cause.tolist() == ["wrong_status"]
+    assert "wrong_status of switch/4" in named(found)
