@@ -96,6 +96,8 @@ def read_sequences(net: Any, per_phase: bool) -> Sequences:
         if per_phase:
             _build_branch_ppc(work, sequence_ppc, 1)
             positive = _two_ports(sequence_ppc["branch"].real, case.closed)
+        if len(work.trafo3w) and not per_phase:  # as the short-circuit module does; the T model of one fails here
+            work._options["trafo_model"] = "pi"
         _build_branch_ppc_zero(work, sequence_ppc)
         zero = _two_ports(sequence_ppc["branch"].real, case.closed & (sequence_ppc["branch"][:, BR_STATUS].real > 0))
     # The negative sequence is shifted the other way.

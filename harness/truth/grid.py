@@ -76,8 +76,8 @@ class TrueGrid:
     # What devices see.
 
     def phasors(self, points: Ints, time_ns: int | Ints) -> Complexes:
-        if isinstance(time_ns, int):
-            return self._at(time_ns, points)
+        if not isinstance(time_ns, np.ndarray):
+            return self._at(int(time_ns), points)
         found = np.empty(len(points), complex)
         for segment, within in self._spread(time_ns):
             knot, share = segment.place(time_ns[within])

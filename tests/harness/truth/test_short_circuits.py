@@ -56,6 +56,29 @@ def test_fault_currents_agree_with_pandapower(ours, theirs, dynamics):
             assert abs(arriving[bus]).max() == pytest.approx(net.res_bus_sc.ikss_ka[bus], rel=0.001)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("ours", "theirs"), [("three_phase", "3ph"), ("line_to_ground", "1ph")])
+def test_fault_currents_behind_three_windings_agree_with_pandapower(ours, theirs):
+    def with_three_windings(factor):
+        net = mesh()
+        net.trafo = net.trafo.iloc[:0]
+        windings = {
+            f"{part}_{side}_percent": value * factor
+            for side in ("hv", "mv", "lv")
+            for part, value in (("vk", 16), ("vkr", 0.3), ("vk0", 16), ("vkr0", 0.3))
+        }
+        ratings = {"vn_hv_kv": 110, "vn_mv_kv": 20, "vn_lv_kv": 10, "sn_hv_mva": 40, "sn_mv_mva": 40, "sn_lv_mva": 40}
+        pp.create_transformer3w_from_parameters(
+            net, 2, 3, pp.create_bus(net, 10), pfe_kw=0, i0_percent=0, vector_group="YNynd", **ratings, **windings
+        )
+        return net
+
+    sc.calc_sc(net := with_three_windings(1), fault=theirs)
+    for bus in (2, 4):
+        _, arriving = phases(with_three_windings(0.95 * 1.1 / (1 + 0.6 * 0.16)), element=f"bus/{bus}", type=ours)
+        assert abs(arriving[bus]).max() == pytest.approx(net.res_bus_sc.ikss_ka[bus], rel=0.001)
+
+
 def test_a_double_line_to_ground_fault_follows_the_textbook():
     sc.calc_sc(net := mesh(), fault="1ph")
     thevenin = net.res_bus_sc.loc[1]
