@@ -39,6 +39,7 @@ def test_the_admittance_matrix_and_the_readings_are_pandapowers():
 
 
 @pytest.mark.parametrize("name", grids.AWKWARD)
+@pytest.mark.slow
 def test_gauss_newton_on_it_finds_the_power_flow(name):
     net = metering.solve(grids.AWKWARD[name]())
     model, truth = model_of(net, metering.scada(net, both_ends=True)), metering.true_voltage(net)

@@ -55,6 +55,7 @@ def test_shared_networks(path, method):
 
 
 @pytest.mark.parametrize("name", BUNDLED)
+@pytest.mark.slow
 def test_bundled_grids(name):
     net = metering.solved(name)
     for table in (metering.scada(net), metering.scada(net, flows=False)):

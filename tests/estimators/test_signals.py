@@ -48,6 +48,7 @@ def test_colour_is_measured_by_lag_and_over_gaps():
 @pytest.mark.parametrize(
     ("shape", "tests"), [(1, ["circularity_p", "gaussian_p", "whiteness_p"]), (0.5, ["circularity_p", "whiteness_p"])]
 )
+@pytest.mark.slow
 def test_the_tests_keep_their_false_alarm_rate(shape, tests):
     random = np.random.default_rng(3)
     found = [analyse_signal(on_a_phasor(generalised_gaussian(random, 600, shape))).noise for _ in range(300)]

@@ -106,6 +106,7 @@ def test_one_process_hears_the_model_when_it_changes_and_leaves_nothing_behind(f
         pytest.param("time.sleep(600)", "timed_out", "longer than its timeout_s", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_program_that_breaks_is_recorded_with_its_stderr_and_started_again(misdeed, outcome, detail, folder):
     result = run(program(folder, misdeed, timeout_s=5 if outcome == "timed_out" else 60))
     assert result.estimates.outcome.tolist() == ["complete", outcome, "complete"]

@@ -67,6 +67,7 @@ def test_no_result_or_measurement_of_the_users_net_reaches_an_estimator():
 
 
 @pytest.mark.parametrize("name", grids.AWKWARD)
+@pytest.mark.slow
 def test_a_schedule_has_a_power_flow(name):
     net = grids.AWKWARD[name]()
     assert power_flow(snapshots(small(grid=net, duration_s=0.5))[0]).vm_pu.max() > 0.9

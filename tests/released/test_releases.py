@@ -112,6 +112,7 @@ def test_the_program_runs(path, tmp_path, monkeypatch):
 
 
 @each("scenarios/*.scenario.yaml")
+@pytest.mark.slow
 def test_the_scenario_loads_and_builds(path):
     """All problems are reported together before a run starts. So one planted in the last step, where the checks are
     bound to the built grid, stops the run there and must be the only one."""

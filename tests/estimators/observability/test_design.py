@@ -83,6 +83,7 @@ def test_a_plan_that_survives_any_loss_passes_the_audit():
 @pytest.mark.filterwarnings("ignore:bus .* has too few branches")
 @pytest.mark.parametrize("redundancy", [0, 1, 2])
 @pytest.mark.parametrize("name", ["case14", "case118", "mv_oberrhein", "example_multivoltage"])
+@pytest.mark.slow
 def test_a_scada_plan_has_its_redundancy_and_no_weak_spot(name, redundancy):
     net = metering.solved(name)
     network, everything = Network.from_pandapower(net), metering.scada(net, both_ends=True, idle=True)

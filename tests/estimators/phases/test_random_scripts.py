@@ -197,6 +197,7 @@ def compare(path):
     return True
 
 
+@pytest.mark.slow
 def test_the_truth_of_a_random_script_is_what_opendss_makes_of_it(tmp_path):
     solved = 0
     for seed in range(SCRIPTS):

@@ -114,6 +114,7 @@ def record_file(path):
         ("stream.pcap", 200),
     ],
 )
+@pytest.mark.slow
 def test_damage_never_gets_past_a_reader(tmp_path, name, trials):
     path, net = tmp_path / name, grids.ring()
     net.bus["name"] = "a", "b", "c", "Zürich Süd"

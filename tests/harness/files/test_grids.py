@@ -29,6 +29,7 @@ def assert_same_power_flow(loaded, original):
 @pytest.mark.parametrize(
     "name", ["open_ends", "out_of_service", "equivalents", "star_point_tap", "scattered_indices", "slack_generator"]
 )
+@pytest.mark.slow
 def test_pandapower_files(tmp_path, name, suffix):
     net = grids.AWKWARD[name]()
     pp.set_user_pf_options(net, trafo_model="pi")

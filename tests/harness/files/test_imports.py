@@ -108,6 +108,7 @@ def test_raw_keeps_the_power_flow_the_names_the_ratings_and_the_taps(tmp_path, v
         ({"last": ["40,'1',1,1,2,1,1,1,1,1,1.0,115\n"]}, {}, "left out: the induction machine data"),
     ],
 )
+@pytest.mark.slow
 def test_what_the_library_would_misread_or_drop(tmp_path, more, same, note):
     net, notes = read(tmp_path / "a.raw", raw(**more))
     expected = voltage(read(tmp_path / "a.m", same_in_matpower(**same))[0]).dropna()

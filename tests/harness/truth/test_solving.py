@@ -235,6 +235,7 @@ def test_a_controller_that_cannot_reach_its_band_is_reported_once():
 
 @pytest.mark.parametrize("options", [{}, {"q_limits": True}, {"slack": "distributed"}])
 @pytest.mark.parametrize("tripped", ["gen/0", "sgen/0"])
+@pytest.mark.slow
 def test_of_two_generators_at_a_bus_the_other_goes_on_holding_its_voltage(tmp_path, tripped, options):
     """With reactive limits, as far as its own allow."""
     twin_mw = 30 if tripped == "gen/0" else 0  # the dispatch would make up for a static generator's lost output
