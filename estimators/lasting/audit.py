@@ -14,9 +14,11 @@ from estimators.lasting.findings import Finding
 from estimators.lasting.frozen import Standstill
 from estimators.lasting.joint import FEWEST_SNAPSHOTS, Allowance, periods_of
 from estimators.lasting.meters import MeterNoise
+from estimators.lasting.noise import WILD_SIGMAS
 from estimators.lasting.record import Record
 from estimators.lasting.reporting import UNEXPLAINED, lasts, reported_faults
 from estimators.lasting.search import MOST_FAULTS, Search
+from estimators.lasting.shared_slips import shared_slips
 
 _NUMBERS = ("size", "low", "high", "began_s", "ended_s", "score")
 _COLUMNS = [
@@ -63,25 +65,13 @@ def audit(record: Record, false_alarm_rate: float) -> MeterAudit:
     record.settle()
     noise, index = MeterNoise(record), record.parameters.plan.index
     standstills = record.standstills.frozen(np.sqrt(noise.usual))
-    findings, notes = [noise.frozen(one) for one in standstills], noise.notes()
-    analysed, limit = 0, -special.ndtri(false_alarm_rate / len(index))
-    if search := _search(record, standstills, false_alarm_rate):
-        erratic = noise.erratic(limit, np.zeros(len(index), bool))
-        findings += [one for one in reported_faults(search) if not _is_mere_scatter(one, erratic, record.count)]
-        notes += _search_notes(search, findings)
-        analysed = sum(period.count for period in search.evidence.periods)
-    notes += _coverage_notes(record.count, analysed)
-
-    cause = np.full(len(index), "", object)
-    for finding in findings:
-        cause[finding.measurements] = finding.cause
-    # Without a finding there is nothing to correct first, so no meter is excused.
-    noisy, strained = noise.erratic(limit, cause != ""), _strained(record, search if findings else None)
-    findings += [one for one in noisy if not strained[one.measurements].any()]
-    if doubtful := [one.element for one in noisy if strained[one.measurements].any()]:
-        notes.append(f"{some(doubtful)} seems noisy, but lies beside a large fault. Look again once that is corrected.")
-    findings += _frozen_feeds(record)
+    if findings := shared_slips(record.fullest) if record.count >= FEWEST_SNAPSHOTS else []:
+        notes = ["A slip that so many tags share hides other errors. Mend it in the tags, and look again."]
+    else:
+        findings, notes = _searched(record, noise, standstills, false_alarm_rate)
+    findings += noise.frozen(standstills) + _frozen_feeds(record)
     findings.sort(key=lambda finding: -finding.score)
+    cause = np.full(len(index), "", object)
     for finding in findings[::-1]:
         cause[finding.measurements] = finding.cause
     columns = (
@@ -95,6 +85,32 @@ def audit(record: Record, false_alarm_rate: float) -> MeterAudit:
     lasting = (finding for finding in findings if finding.course.end == np.inf)
     corrections = Corrections(row for finding in lasting for row in finding.corrections)
     return MeterAudit(_table(_rows(record, findings)), meters, corrections, notes, record.count)
+
+
+def _searched(
+    record: Record, noise: MeterNoise, standstills: list[Standstill], false_alarm_rate: float
+) -> tuple[list[Finding], list[str]]:
+    """The faults that the residuals show, and the notes on them."""
+    findings, notes, analysed = list[Finding](), noise.notes(), 0
+    limit, explained = -special.ndtri(false_alarm_rate / len(record.kind)), np.zeros(len(record.kind), bool)
+    if search := _search(record, standstills, false_alarm_rate):
+        erratic = noise.erratic(limit, explained)
+        findings = [one for one in reported_faults(search) if not _is_mere_scatter(one, erratic, record.count)]
+        notes += _search_notes(search, findings)
+        analysed = sum(period.count for period in search.evidence.periods)
+    notes += _coverage_notes(record.count, analysed)
+
+    explained[[one.position for one in standstills]] = True
+    for finding in findings:
+        explained[finding.measurements] = True
+    # Without a finding there is nothing to correct first, so no meter is excused.
+    noisy, strained = noise.erratic(limit, explained), _strained(record, search if findings else None, standstills)
+    findings += [one for one in noisy if not strained[one.measurements].any()]
+    if doubtful := [one.element for one in noisy if strained[one.measurements].any()]:
+        notes.append(
+            f"Beside a large fault, these seem noisy: {some(doubtful)}. Look again once that fault is corrected."
+        )
+    return findings, notes
 
 
 def _search(record: Record, standstills: list[Standstill], false_alarm_rate: float) -> Search | None:
@@ -129,12 +145,14 @@ def _is_mere_scatter(fault: Finding, erratic: list[Finding], snapshots: int) -> 
     return is_theirs and len(fault.measurements) <= _OF_ONE_CT and fault.score**2 < length
 
 
-def _strained(record: Record, search: Search | None) -> Bools:
-    """By measurement: whether it is near a large lasting fault, whose effect moves with the load like noise."""
-    if search is None:
-        return np.zeros(len(record.kind), bool)
-    faults = (one.fault for one in search.found)
-    near = [search.buses_near(one.parameter) for one in faults if one.is_large and lasts(search, one.course)]
+def _strained(record: Record, search: Search | None, standstills: list[Standstill]) -> Bools:
+    """By measurement: whether it is near a large lasting fault or a frozen value that the grid has left far behind.
+    Their effect moves with the load like noise."""
+    behind = np.array([one.position for one in standstills if one.moved_sigmas > WILD_SIGMAS], np.int64)
+    near = [layout.buses_near(np.flatnonzero(layout.rows.fed_by(behind))) for layout in record.windows.counts()]
+    if search:
+        faults = (one.fault for one in search.found)
+        near += [search.buses_near(one.parameter) for one in faults if one.is_large and lasts(search, one.course)]
     return np.isin(record.parameters.devices.bus, list(set().union(*near)))
 
 

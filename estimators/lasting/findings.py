@@ -67,6 +67,11 @@ def describe(evidence: Evidence, fit: Fit, fault: Fault, score: float, spread: f
     return Finding(cause, element, device, fed, (reported(size), low, high), unit, course, score, corrections)
 
 
+def is_open(kind: Kind, size: float) -> bool:
+    """A branch that conducts next to nothing is out of service, and the model has not been told."""
+    return kind == Kind.IMPEDANCE and abs(1 + size) <= _LEAST_FACTOR
+
+
 _Described = tuple[str, str, Callable[[float], float], list[Correction]]
 
 
@@ -115,8 +120,10 @@ def _of_instrument(parameters: Parameters, kind: Kind, fed: Ints, size: float, c
 
 def _of_branch(parameters: Parameters, kind: Kind, member: int, element: str, size: float) -> _Described:
     network, (table, label) = parameters.network, parameters.branches[member]
+    if is_open(kind, size):
+        return "wrong_status", "", lambda _: np.nan, []
     if kind == Kind.IMPEDANCE:
-        undone = [Correction(element, "multiply_impedance", 1 / (1 + size))] if 1 + size > _LEAST_FACTOR else []
+        undone = [Correction(element, "multiply_impedance", 1 / (1 + size))] if 1 + size > 0 else []
         return "parameter_error", "percent", lambda share: 100 * share, undone
     if kind == Kind.CHARGING:
         stated = float(network.source[table].at[label, "c_nf_per_km"])
@@ -126,9 +133,7 @@ def _of_branch(parameters: Parameters, kind: Kind, member: int, element: str, si
         ohm_per_km = float(np.hypot(*network.source[table].loc[label, ["r_ohm_per_km", "x_ohm_per_km"]]))
         undone = [Correction(element, "add_r_ohm_per_km", size * ohm_per_km)]
         return "parameter_error", "r_ohm_per_km", lambda share: -ohm_per_km * share, undone
-    ratios = network.ratios
-    changer = np.isin(ratios.end, network.branch_ends[table, label])
-    share = float((ratios.step / ratios.ratio)[changer].sum())
+    share = parameters.tap_share(member)
 
     def steps(linear: float) -> float:
         """The currents are linear in the ratio's inverse."""

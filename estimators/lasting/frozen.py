@@ -10,6 +10,7 @@ from estimators.measurements import Measurements
 
 # Time counts in scans: the share of a value's kind that moved in each snapshot. So waiting for a scan takes none.
 _LEAST_SCANS = 12.0
+_MISSED_SCAN = 0.5
 _LONGER = 4.0  # than any other standstill of the same value
 _MOVED_SIGMAS = 10.0  # a residual's range that neither noise nor a usual deadband explains
 _RESTLESS_SHARE = 0.9  # where so many of its kind change at every scan, no live value but zero stands still
@@ -75,7 +76,7 @@ class Standstills:
         self.age = np.zeros(count, np.int64)  # in snapshots that had the value
         self._kind, self._values = kind, np.full(count, np.nan, first.values.dtype)
         self._now, self._longest = np.zeros((2, 6, count))  # scans, first, last, value, lowest and highest residual
-        self._second = np.zeros(count)
+        self._second, self._std_dev = np.zeros((2, count))
         self._scans, self._restless = np.zeros((2, kind.max(initial=0) + 1))
 
     def add(self, number: int, given: Measurements, residual_sigmas: Floats) -> None:
@@ -90,10 +91,15 @@ class Standstills:
         self.age = (self.age + present) * ~moved
         scans, first, last, value, lowest, highest = self._now
         scans[:] = (scans + share[self._kind] * (present & ~np.isnan(residual_sigmas))) * ~moved
-        first[moved], last[present] = number, number
+        first[moved], last[present], self._std_dev[moved] = number, number, given.std_dev[moved]
         value[:] = np.where(given.plan.is_complex, abs(self._values), self._values.real)
         lowest[:] = np.where(moved, residual_sigmas, np.fmin(lowest, residual_sigmas))
         highest[:] = np.where(moved, residual_sigmas, np.fmax(highest, residual_sigmas))
+
+    def outdated(self, given: Measurements) -> Ints:
+        """Of the snapshot just added, the values that are held over a scan with a sigma that has grown. Their source
+        knows that they lag behind the grid, so they say nothing of their meter."""
+        return np.flatnonzero((self._now[0] > _MISSED_SCAN) & (given.std_dev > self._std_dev))
 
     def _close(self, ended: Bools) -> None:
         if ended.any():

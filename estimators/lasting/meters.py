@@ -1,5 +1,7 @@
 """What each meter's own readings show: its real noise, and whether it is noisy, intermittent or frozen."""
 
+from collections import defaultdict
+
 import numpy as np
 from scipy import special
 
@@ -19,6 +21,8 @@ _NOISY = 4.0  # times the variance that it should have
 _NOISIER_QUANTILE, _FAR_NOISIER = 0.8, 25.0
 _LEAST_REDUNDANCY, _LEAST_TOTAL = 0.05, 4.0  # in a snapshot and in all: with less, a residual shows others' noise
 _MISSTATED = 2.0  # a kind's variance, either way, is worth a note
+# So many of its values must freeze together to blame a device. Those that hardly move anyway go unnoticed.
+_FEWEST_OF_DEVICE, _SHARE_OF_DEVICE = 3, 0.5
 _ALIKE = 0.5  # of the scores of two noisy meters that only check each other
 
 
@@ -41,7 +45,23 @@ class MeterNoise:
             np.divide(record.stated_variance, record.used, np.full(count, np.nan), where=record.used > 0)
         )
 
-    def frozen(self, standstill: Standstill) -> Finding:
+    def frozen(self, standstills: list[Standstill]) -> list[Finding]:
+        """A device whose values froze together is one finding, since one visit mends them all."""
+        devices, together = self._record.parameters.devices, defaultdict(list)
+        for one in standstills:
+            together[devices.device[one.position], one.first, one.last].append(self._frozen(one))
+        found = []
+        for (device, _, _), parts in together.items():
+            if len(parts) < max(_FEWEST_OF_DEVICE, _SHARE_OF_DEVICE * np.count_nonzero(devices.device == device)):
+                found += parts
+                continue
+            members, worst = np.concatenate([one.measurements for one in parts]), max(parts, key=lambda one: one.score)
+            undone = [row for one in parts for row in one.corrections]
+            about = ("stuck", worst.device, worst.device, members, (np.nan,) * 3, "")
+            found.append(Finding(*about, worst.course, worst.score, undone))
+        return found
+
+    def _frozen(self, standstill: Standstill) -> Finding:
         at, name = standstill.position, str(self._plan.index[standstill.position])
         course = Course(standstill.first, np.inf if standstill.lasts else standstill.last + 1)
         sizes, device = (float(standstill.value), np.nan, np.nan), self._record.parameters.devices.device_name(at)

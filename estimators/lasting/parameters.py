@@ -113,6 +113,12 @@ class Parameters:
             return np.unique(self.network.ends.bus[self.network.branch_ends[self.branches[member]]])
         return np.unique(self.devices.bus[self.measurements(parameter)])
 
+    def tap_share(self, branch: int) -> float:
+        """By what share one step changes this branch's ratio."""
+        ratios = self.network.ratios
+        changer = np.isin(ratios.end, self.network.branch_ends[self.branches[branch]])
+        return float((ratios.step / ratios.ratio)[changer].sum())
+
     def curvature(self, parameter: int) -> int | None:
         """The parameter along which a large error of this one bends: a turn by x also scales by cos x."""
         kind, member = self.split(parameter)

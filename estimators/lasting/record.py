@@ -20,6 +20,7 @@ from estimators.model.problem import Problem
 from estimators.prepared_snapshot import PreparedSnapshot
 
 _BATCH = 32  # snapshots: enough for a median and a variance, and few enough that the load changes little
+_FULL_SHARE = 0.9  # of the most readings that a snapshot has had
 _LOUD_SIGMAS = 5.0  # a smaller current's magnitude is biased by its noise, and its angle means little
 
 
@@ -37,6 +38,8 @@ class Record:
         }
         # By measurement.
         self.used, self.gross, self.stated_variance = np.zeros((3, len(first)))
+        self.fullest: list[PreparedSnapshot] = []  # the first and the last of the snapshots that lack least
+        self._most_in_use = 0
         self._layouts: dict[bytes, Layout] = {}
         self._keys = WeakKeyDictionary[Binding, bytes]()
         self._pending: dict[Layout, list[Sample]] = {}
@@ -68,8 +71,14 @@ class Record:
         for feed in self.feeds.values():
             feed.add(number, time_s, given, sigmas)
         self.used += ~np.isnan(sigmas)
+        if len(in_use) >= _FULL_SHARE * self._most_in_use:
+            is_first = _FULL_SHARE * len(in_use) > self._most_in_use
+            self.fullest = [snapshot] if is_first else [*self.fullest[:1], snapshot]
+            self._most_in_use = len(in_use) if is_first else self._most_in_use
         self.stated_variance += np.where(np.isnan(sigmas), 0, given.std_dev**2)
 
+        if len(outdated := self.standstills.outdated(given)):
+            point = point._replace(weight=point.weight * ~rows.fed_by(outdated))
         age = self.standstills.age[layout.source] * layout.is_meter
         self._pending.setdefault(layout, []).append(Sample(number, point, widest, age))
         self.count += 1

@@ -6,18 +6,19 @@ from scipy.sparse.csgraph import connected_components
 
 from estimators.arrays import Ints
 from estimators.lasting.courses import Course
-from estimators.lasting.evidence import Fit
-from estimators.lasting.findings import Finding, describe
+from estimators.lasting.evidence import Evidence, Fault, Fit
+from estimators.lasting.findings import Finding, describe, is_open
 from estimators.lasting.parameters import Kind, Parameters
 from estimators.lasting.search import Search, Suspect
 
 UNEXPLAINED = "unexplained"
 _LASTS = 8  # snapshots. A shorter error is a gross one
 _LEFTOVER = 0.03  # of a fault's score: what its linear model can miss, and others near it would then fit
-# What is missed of a large fault moves with the load, and so fits best as a change of that same fault for some hours.
+# What is missed of a large fault moves with the load, and so fits best as a change of that same element for hours.
 _OWN_LEFTOVER = 0.1
 _PATCHES = 4  # so many findings at one bus are more likely one fault that none of them describes
 _SOUND_GAIN = 0.005  # of one transducer
+_SOUND_RATIO, _HALF_STEP = 0.005, 0.5  # IEC 60076 allows a power transformer's ratio this error. It is no wrong tap
 
 
 def reported_faults(search: Search) -> list[Finding]:
@@ -41,18 +42,32 @@ def reported_faults(search: Search) -> list[Finding]:
 def _is_reported(search: Search, fit: Fit, suspect: Suspect) -> bool:
     """Not a change within the limits of sound equipment, the leftover of a larger fault, or a passing error."""
     (parameter, course, is_large), evidence = suspect.fault, search.evidence
-    is_gain = evidence.parameters.kind[parameter] == Kind.GAIN
-    sound = _SOUND_GAIN if is_gain else np.sqrt(3) * evidence.system.prior_sigma[parameter]
-    if not is_large and abs(fit.size(parameter, course)) < sound:
+    if not is_large and abs(fit.size(parameter, course)) < _sound_size(evidence, parameter):
         return False
-    larger = (one for one in search.found if suspect.gain < _leftover(one, parameter) ** 2 * one.gain)
+    others = (one for one in search.found if one is not suspect)
+    larger = (
+        one for one in others if suspect.gain < _leftover(evidence, fit, one.fault, suspect.fault) ** 2 * one.gain
+    )
     if any(search.buses_near(parameter) & search.buses_near(one.fault.parameter) for one in larger):
         return False
     return lasts(search, course)
 
 
-def _leftover(larger: Suspect, parameter: int) -> float:
-    return _OWN_LEFTOVER if larger.fault.is_large and larger.fault.parameter == parameter else _LEFTOVER
+def _sound_size(evidence: Evidence, parameter: int) -> float:
+    kind, member = evidence.parameters.split(parameter)
+    if kind == Kind.TAP:
+        return min(_HALF_STEP, _SOUND_RATIO / abs(evidence.parameters.tap_share(member)))
+    return _SOUND_GAIN if kind == Kind.GAIN else float(np.sqrt(3) * evidence.system.prior_sigma[parameter])
+
+
+def _leftover(evidence: Evidence, fit: Fit, larger: Fault, smaller: Fault) -> float:
+    """The share of a fault's score up to which another near it is taken for its remainder."""
+    (kind, member), (other_kind, other) = (evidence.parameters.split(one.parameter) for one in (larger, smaller))
+    during = larger.course.begin - _LASTS <= smaller.course.begin and smaller.course.end <= larger.course.end + _LASTS
+    if during and is_open(kind, fit.size(larger.parameter, larger.course)):
+        return 1.0  # its charging has gone too, which the fit leaves to the meters
+    is_same = member == other and (kind == other_kind or min(kind, other_kind) >= Kind.IMPEDANCE)
+    return _OWN_LEFTOVER if larger.is_large and is_same else _LEFTOVER
 
 
 def lasts(search: Search, course: Course) -> bool:

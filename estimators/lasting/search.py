@@ -1,8 +1,9 @@
 """Picks the faults that explain a recording, the strongest first, and then each again with all the others undone."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import islice
+from itertools import chain, combinations, islice
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,7 @@ _SCREEN_MARGIN = 0.6  # on a gain from the screen, whose variances are good to 2
 _MOST_RIVALS, _MOST_SCANNED = 10, 60
 _LARGE_SIGMAS, _LARGE_SHARE = 40.0, 0.08  # from either on, second-order effects matter
 _RELINEARISATIONS = 3
+_MOST_STEPS, _MOST_EDGES = 3, 7  # of one error that changes its size
 _LINEARISATION_ERROR = 0.002  # of a gain
 _MANY_FAULTS = 8  # from here on, something may be wrong all over the grid
 
@@ -53,6 +55,8 @@ class Search:
         self.spread = class_spread(self.evidence, self.fit())
         for suspect in self.found[::-1] if len(self.found) > 1 or self.spread > 1 else []:
             self._revisit(suspect)
+        for parameter in [one.fault.parameter for one in self.found if one.fault.course.drifts]:
+            self._try_steps(parameter)
         for suspect in list(self.found):
             self._revisit(suspect)
         if any(suspect.fault.is_large for suspect in self.found):
@@ -123,6 +127,26 @@ class Search:
         best = self._best(without, dict.fromkeys(self._contenders(evidence.screen(without).merit, parameter), courses))
         at = self.found.index(suspect)
         self.found[at : at + 1] = [best] if best.merit >= self._least_merit else []
+
+    def _try_steps(self, parameter: int) -> None:
+        """An error that grew in steps is first taken for a drift, which later faults then patch where the steps lie."""
+        own = [one for one in self.found if one.fault.parameter == parameter]
+        if len(own) < 2:
+            return
+        others = [one.fault for one in self.found if one not in own]
+        edges = sorted({edge for one in own for edge in one.fault.course[:2]} - {np.inf})[:_MOST_EDGES]
+
+        def in_turn(courses: Iterable[Course]) -> list[Suspect]:
+            weighed: list[Suspect] = []
+            for course in courses:
+                fit = self.evidence.fit([*others, *(one.fault for one in weighed)])
+                weighed.append(self._weigh(fit, Fault(parameter, course)))
+            return weighed
+
+        steps = (map(Course, times) for count in range(2, _MOST_STEPS + 1) for times in combinations(edges, count))
+        tried = map(in_turn, chain([[one.fault.course for one in own]], steps))
+        best = max(tried, key=lambda weighed: sum(map(_merit, weighed)))
+        self.found = [one for one in self.found if one not in own] + best
 
     def _relinearise(self) -> None:
         for _ in range(_RELINEARISATIONS):

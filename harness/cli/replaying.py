@@ -43,10 +43,6 @@ def replay(
         "recording": {"file": files, "tags": tags} | recording,
         "corrections": corrections,
         "estimators": {_ESTIMATOR: estimator},
-        "expect": [
-            {"kind": "lasting_errors", "name": "no lasting error"},
-            {"kind": "converges", "name": "nearly all snapshots are estimated"},
-        ],
     }
     check_target(out / folder_name(files[0].stem))
     try:

@@ -74,6 +74,10 @@ class RecordedFeed:
         instant = pd.Timestamp(self._origin_ns + nanoseconds(time_s), tz="UTC").round("us")
         return str(instant.tz_convert(self._zone) if self._recorded.time_kind == "utc" else instant.tz_localize(None))
 
+    @property
+    def tag_units(self) -> dict[str, tuple[str, float]]:
+        return self._recorded.tags.own_units()
+
     def _run(self, receiver: Receiver) -> Generator[simpy.Event, Any, None]:
         scanner, every_ns = Scanner(self._recorded, self._rhythm), nanoseconds(self._section.every_s or 0)
         tags, previous_ns, next_ns = self._recorded.tags, None, 0
@@ -97,6 +101,9 @@ class RecordedFeed:
         order, stamps, latest = self._order, scanner.stamp_ns[spool.VALUE], scanner.latest[spool.VALUE]
         values = np.where(scanner.current(instant), latest + 1j * scanner.part(spool.IMAGINARY, 0.0), np.nan)
         along = scanner.part(spool.STD_DEV, stated)
+        if self._rhythm.slow_ns:
+            held_ns = np.where(stamps == NO_TIME, 0, instant - stamps)
+            along = np.sqrt(along**2 + self._rhythm.drift_variance * held_ns)
         across = scanner.part(spool.STD_DEV_ACROSS, stated_across * along / stated)
         values[np.isnan(along + across)] = np.nan
         self._scans += 1
@@ -127,7 +134,7 @@ class RecordedFeed:
             names = some((f"{tags.names[tag]} (every {interval / SECOND:,.6g} s)" for tag, interval in slow.items()), 5)
             notes.append(
                 f"{len(slow):,} tags are stored less often than the others, so each value holds until its next: "
-                f"{names}. A held value lags behind the grid, which can look like an error of its meter"
+                f"{names}. Its sigma widens meanwhile, by as much as the tag usually moves"
             )
         if self._gap_count:
             start, end = max(self._gaps, key=lambda gap: gap[1] - gap[0])

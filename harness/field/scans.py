@@ -30,6 +30,7 @@ class Rhythm:
     paces: Bools  # by tag: its values make a scan due. Faster tags and breakers go along with those
     hold_ns: Ints  # by tag: the age up to which its value is used
     slow_ns: dict[int, int]  # the interval of each tag that is stored less often than the scans come
+    drift_variance: Floats  # by tag: how far a slow one's value moves while it is held, squared, for each nanosecond
 
 
 def rhythm_of(recorded: Recorded, is_pmu: Bools, on_change: bool | None) -> Rhythm:
@@ -64,7 +65,11 @@ def rhythm_of(recorded: Recorded, is_pmu: Bools, on_change: bool | None) -> Rhyt
         hold[~is_pmu] = NEVER
     slow = measured & ~is_pmu & (usual > LATE * period) & (not on_change)
     slow_ns = {int(tag): round(usual[tag]) for tag in np.flatnonzero(slow)}
-    return Rhythm(round(period), on_change, paces & (on_change | (usual >= period / 2)), hold, slow_ns)
+    drift = np.zeros(len(slow))
+    for tag in slow_ns:  # as a random walk, which also covers a steady ramp
+        known = ~np.isnan(survey.steps[tag])
+        drift[tag] = np.square(survey.steps[tag, known]).sum() / max(survey.intervals_ns[tag, known].sum(), 1)
+    return Rhythm(round(period), on_change, paces & (on_change | (usual >= period / 2)), hold, slow_ns, drift)
 
 
 def _stores_small_steps(steps: Floats, intervals: Floats, skips: Bools) -> bool:

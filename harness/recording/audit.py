@@ -1,16 +1,18 @@
 """Looks for lasting errors in all of an estimator's snapshots together. It knows no truth."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from devices.timebase import SECOND
 from estimators import Estimate, Estimator, InvalidInput, LastingErrors, NotConverged, Unobservable
 from estimators.estimator import estimate_plainly
 from estimators.lasting.accumulator import MeterAudit
+from estimators.lasting.findings import UNITS
 from estimators.results.diagnoses import DIAGNOSIS_COLUMNS
 from harness.centre.inputs import Attempt
 from harness.centre.output import Output
@@ -71,8 +73,10 @@ class Auditor:
         looks: Iterable[Look],
         tables: dict[str, TableWriter],
         judge: Judge | None,
+        tag_units: Mapping[str, tuple[str, float]],
     ) -> None:
-        self._tables, self._judge, self._shadows = tables, judge, shadows
+        """`tag_units` gives a recorded tag's own unit, and the signed factor from gridrig's to that."""
+        self._tables, self._judge, self._shadows, self._tag_units = tables, judge, shadows, tag_units
         by_estimator, audited = defaultdict(list), set(audited)
         for look in sorted(looks):
             by_estimator[look.estimator].append(look)
@@ -106,8 +110,7 @@ class Auditor:
                     self._add_diagnoses(ledger, audit)
                 for estimator in self._names(ledger.task):
                     self._tables["findings"].add_rows(self._rows(audit, estimator, ledger.last_s))
-                    meters = audit.meters.reset_index(names="measurement")
-                    self._tables["meters"].add_frame(meters.assign(estimator=estimator))
+                    self._tables["meters"].add_frame(self._meters(audit).assign(estimator=estimator))
         return audits
 
     def _notice_diagnosis(self, row: Row) -> None:
@@ -144,7 +147,23 @@ class Auditor:
 
     def _rows(self, audit: MeterAudit, estimator: str, time_s: float) -> list[Row]:
         rows = [row | {"tags": list(map(str, row["tags"]))} for row in audit.findings.to_dict("records")]
+        rows = [self._in_tags_unit(row) for row in rows]
         return [row | {"estimator": estimator} | (self._judge(row, time_s) if self._judge else {}) for row in rows]
+
+    def _in_tags_unit(self, finding: Row) -> Row:
+        if finding["unit"] not in UNITS.values() or finding["cause"] == "phase_error" or not self._tag_units:
+            return finding
+        unit, factor = self._tag_units[finding["tags"][0]]
+        factor = abs(factor) if finding["cause"] == "noisy" else factor
+        low, high = sorted(factor * finding[key] for key in ("low", "high"))
+        return finding | {"size": factor * finding["size"], "low": low, "high": high, "unit": unit or finding["unit"]}
+
+    def _meters(self, audit: MeterAudit) -> pd.DataFrame:
+        meters = audit.meters.reset_index(names="measurement")
+        if self._tag_units:
+            factors = [abs(self._tag_units[name][1]) for name in meters.measurement]
+            meters = meters.assign(std_dev=meters.std_dev * factors, stated_std_dev=meters.stated_std_dev * factors)
+        return meters
 
     def _names(self, task: Task) -> list[str]:
         """A flawed estimator gets the good one's findings, as no flaw lies in them."""

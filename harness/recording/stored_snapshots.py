@@ -24,6 +24,7 @@ TO_KEEP_ALL = "Run it with record: {measurements: true}"
 class StoredSnapshots:
     def __init__(self, recording: Recording, summary: dict[str, Any]) -> None:
         self.recording, self.about, self._estimators = recording, summary.get("snapshots"), list(summary["estimators"])
+        self._failed_s = [one["time_s"] for one in summary["checks"] if not one["passed"] and one["time_s"] is not None]
 
     def estimator(self, given: str | None) -> str:
         names = self._estimators
@@ -42,7 +43,8 @@ class StoredSnapshots:
         due, stored = estimates.time_s[estimates.estimator == name].to_numpy(), stored[stored.estimator == name]
         if not len(due) or self.about is None or stored.empty:
             raise InvalidInput(f"this run stored no snapshot of {name}. {TO_KEEP_ALL}")
-        if time_s < due[0] - PRINTED_S and not (stored.time_s == due[0]).any():
+        is_of_check = any(abs(time_s - one) <= PRINTED_S for one in self._failed_s)  # which may lie before the first
+        if time_s < due[0] - PRINTED_S and not is_of_check:
             raise InvalidInput(f"{name} got its first snapshot at {due[0]:.3f} s")
         if (found := stored[stored.time_s == (time := due[position_at(due, time_s)])]).empty:
             kept = ", ".join(f"{one:.3f}" for one in stored.time_s.head(8))

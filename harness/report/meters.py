@@ -10,6 +10,7 @@ _CAUSES = {
     "gps_spoof": "clock offset",
     "parameter_error": "wrong parameter in the model",
     "wrong_tap": "wrong tap position",
+    "wrong_status": "out of service, but no tag says so",
     "stuck": "frozen value",
     "noisy": "noisy: its real sigma",
     "intermittent": "share of grossly wrong values",

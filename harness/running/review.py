@@ -35,7 +35,8 @@ class Review:
         scored = centre.tasks if is_recorded or rig.scenario.record.scorecard else []
         self._card = [check for task in scored for check in usual_scorecard(task.name)]
         criteria = rig.needs.criteria.union(*(check.needs.criteria for check in self._card))
-        self._auditor = Auditor(centre.tasks, centre.shadows, audited, rig.needs.looks, tables, judge)
+        units = rig.source.tag_units if isinstance(rig.source, RecordedFeed) else {}
+        self._auditor = Auditor(centre.tasks, centre.shadows, audited, rig.needs.looks, tables, judge, units)
         self._scorecard = Scorecard(centre.tasks, criteria, tables["scorecard"])
         self._audits: dict[str, MeterAudit] = {}
         centre.observers += [self._auditor] * bool(audited or rig.needs.looks) + [self._scorecard] * bool(criteria)

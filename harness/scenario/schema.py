@@ -22,7 +22,7 @@ class Scenario(Setup):
     events: list[AnyEvent] = Field(default_factory=list)
     """What happens, and when."""
     expect: list[AnyCheck] = Field(default_factory=list)
-    """The checks that decide the verdict."""
+    """The checks that decide the verdict. Without this key, a recording gets `lasting_errors` and `converges`."""
     record: Record = Record()
     """What is stored."""
     addresses: FileName | None = None

@@ -1,12 +1,16 @@
 """Slips that real exports have, none of which may pass or be blamed on a sound meter."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.harness.recordings import START, replay, written
+import harness
+from tests.harness.recordings import START, as_long, replay, tag_table, wide, written
 from tests.harness.scenarios import gridrig
-from tests.recorded_days import day
+from tests.metering import solved
+from tests.recorded_days import day, day_of
 
 pytestmark = pytest.mark.slow
 TAG = "NORTH.LINE.3.FROM.P"
@@ -131,3 +135,88 @@ def test_the_scorecard_gives_clock_times(tmp_path):
     written(tmp_path)
     row = next(row for row in replay(tmp_path)[1]["scorecard"] if row["name"] == "Voltages")
     assert f"at {START + pd.Timedelta(seconds=row['time_s'])};" in row["message"]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "factor", "group"),
+    [
+        (r"\.Q$", -1, "all Mvar tags"),
+        (r"BUS.*\.[PQ]$", -1, "all MW and Mvar injections"),
+        (r"\.(TO|LV)\.[PQ]$", -1, "all MW and Mvar flows at far ends"),
+        (r"(LINE|TRAFO).*\.Q$", -1, "all Mvar flows"),
+        (r"\.V$", 3**-0.5, "all voltage tags"),
+    ],
+)
+def test_a_slip_that_a_group_of_tags_shares_is_one_finding(tmp_path, pattern, factor, group):
+    spoil(tmp_path, lambda values: values.update(values.filter(regex=pattern) * factor))
+    finding, answer = only_finding(tmp_path)
+    assert (finding["element"], finding["size"]) == (group, pytest.approx(100 * (factor - 1)))
+    assert finding["tags"] == list(pd.read_csv(tmp_path / "day.csv").filter(regex=pattern))
+    Path(answer["corrections"]).rename(tmp_path / "fix.csv")
+    assert replay(tmp_path, "--corrections", tmp_path / "fix.csv")[0] == 0
+
+
+def test_the_largest_injection_reversed_does_not_take_the_others_along(tmp_path):
+    written(tmp_path, {"rtu/bus/0/ct": -1}, snapshots=96)
+    assert only_finding(tmp_path)[0]["element"] == "rtu/bus/0/ct"
+
+
+def test_an_error_that_grows_in_two_steps_has_both(tmp_path):
+    def step(values):
+        for first in (30, 65):
+            values.loc[values.index[first:], [TAG, TAG[:-1] + "Q"]] *= 1.04
+
+    spoil(tmp_path, step)
+    findings = pd.DataFrame(replay(tmp_path)[1]["findings"]).sort_values("began_s")
+    assert findings.element.tolist() == ["rtu/line/3/from/ct"] * 2 and not findings.drifting.any()
+    assert findings["size"].tolist() == pytest.approx([4, 4], abs=0.6)
+    assert (findings.began_s / 900).tolist() == pytest.approx([30, 65], abs=2)
+
+
+def test_a_frozen_rtu_is_one_visit_and_its_neighbours_are_sound(tmp_path):
+    tags = (table := tag_table(day("case14", 96))).index[table.device == "rtu/4"].tolist()
+
+    def freeze(values):
+        values.loc[values.index[40:], tags] = values[tags].iloc[40].to_numpy()
+
+    spoil(tmp_path, freeze)
+    finding, _ = only_finding(tmp_path)
+    assert (finding["cause"], finding["element"], finding["tags"]) == ("stuck", "rtu/4", tags)
+
+
+def test_an_outage_without_a_breaker_tag_is_named_as_such(tmp_path):
+    def switch(net, snapshot):
+        net.line.loc[4, "in_service"] = not 20 <= snapshot < 50
+
+    of_day = day_of(solved("case14"), 96, change=switch)
+    tag_table(of_day).to_csv(tmp_path / "tags.csv")
+    wide(of_day).to_csv(tmp_path / "day.csv")
+    finding, answer = only_finding(tmp_path)
+    assert (finding["cause"], finding["element"], answer["corrections"]) == ("wrong_status", "line/4", None)
+    assert [finding["began_s"] / 900, finding["ended_s"] / 900] == pytest.approx([20, 50], abs=1)
+
+
+def test_a_tag_that_is_stored_seldom_is_not_blamed_for_lagging(tmp_path):
+    written(tmp_path, snapshots=288)
+    rows = as_long(pd.read_csv(tmp_path / "day.csv", index_col=0, parse_dates=True))
+    rows[(rows.tag != TAG) | (rows.time.dt.minute == 0)].to_csv(tmp_path / "day.csv", index=False)
+    status, answer = replay(tmp_path)
+    assert status == 0 and TAG in answer["unaudited"]["unchecked"]
+
+
+def test_sizes_and_sigmas_are_in_the_tags_own_unit_and_direction(tmp_path):
+    spoil(tmp_path, lambda values: values.update(-1000 * values[TAG] + 3000))
+    tags = pd.read_csv(tmp_path / "tags.csv", index_col=0)
+    tags.loc[TAG, ["unit", "sign", "std_dev"]] = "kW", -1, 1000 * tags.std_dev[TAG]
+    tags.to_csv(tmp_path / "tags.csv")
+    finding, _ = only_finding(tmp_path)
+    assert (finding["cause"], finding["unit"], finding["size"]) == ("offset", "kW", pytest.approx(3000, rel=0.2))
+    assert finding["low"] < finding["size"] < finding["high"]
+    meter = harness.load_result(tmp_path / "out" / "day").meters.set_index("measurement").loc[TAG]
+    assert [meter.stated_std_dev, meter.std_dev] == pytest.approx([tags.std_dev[TAG]] * 2, rel=0.3)
+
+
+def test_a_scenario_without_checks_fails_for_a_faulty_meter(tmp_path):
+    scenario = written(tmp_path, {"rtu/line/3/from/ct": 1.05})
+    assert [check.passed for check in harness.run(scenario).checks] == [False, True]
+    assert harness.run(scenario | {"expect": []}).passed

@@ -65,6 +65,8 @@ def test_the_snapshot_behind_a_failed_check_is_always_kept(monkeypatch, most_byt
     )
     with pytest.raises(InvalidInput, match=r"only those of failed checks.*measurements: true"):
         result.snapshot(check.time_s + 3)
+    with pytest.raises(InvalidInput, match="got its first snapshot at"):
+        harness.run(small(**ALL)).snapshot(-1)
     with pytest.raises(InvalidInput, match="did not store all"):
         result.export("nowhere")
 

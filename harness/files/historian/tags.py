@@ -71,6 +71,14 @@ class Tags:
     def of_type(self, *types: str) -> Bools:
         return np.concatenate([self.measurements.measurement_type.isin(types), self.states.kind.isin(types)])
 
+    def own_units(self) -> dict[str, tuple[str, float]]:
+        """By measurement: its unit as the table writes it, and the factor from gridrig's to that. The factor is
+        negative for a tag that counts the other way."""
+        count = len(self.measurements)
+        is_reversed = (self.gain.real < 0) & (self.gain.imag == 0)
+        factors = (np.where(is_reversed, -1, 1) / self.to_unit)[:count].tolist()
+        return dict(zip(self.measurements.name, zip(self.units, factors, strict=True), strict=True))
+
     def find(self, written: str) -> int:
         """The tag's number, or -1. Case and a server's prefix do not count where that leaves one tag."""
         exact, loose = self._numbers

@@ -21,12 +21,14 @@ class FindingJudge:
         self._log, self._names = log, np.concatenate([group.table.name for group in catalogue.groups])
 
     def __call__(self, finding: Row, time_s: float) -> Row:
-        """A cause that only ties with the finding counts too, and has no size."""
-        rivals = finding["alternative"].split("; ")
+        """A cause that only ties with the finding counts too, and has no size. Nor has a frozen device, or a meter
+        that is wrong on and off."""
+        rivals, tags = finding["alternative"].split("; "), set(finding["tags"])
         for event in (event for event in self._log.events if event.start_ns <= nanoseconds(time_s)):
             if event.kind in _OF_ONE_METER:
                 causes, culprits = _OF_ONE_METER[event.kind], self._names[event.effect.corrupts].tolist()
-                if finding["cause"] == "intermittent" and finding["element"] in culprits:  # its size is a share
+                is_of_device = finding["cause"] in causes and len(tags) > 1 and tags <= set(culprits)
+                if is_of_device or (finding["cause"] == "intermittent" and finding["element"] in culprits):
                     return {"event": event.number, "true_size": np.nan}
             else:
                 causes, culprits = (event.effect.cause or event.kind,), event.effect.culprits
