@@ -18,7 +18,7 @@ from estimators.lasting.noise import WILD_SIGMAS
 from estimators.lasting.record import Record
 from estimators.lasting.reporting import UNEXPLAINED, lasts, reported_faults
 from estimators.lasting.search import MOST_FAULTS, Search
-from estimators.lasting.shared_slips import shared_slips
+from estimators.lasting.slips import slips_throughout
 
 _NUMBERS = ("size", "low", "high", "began_s", "ended_s", "score")
 _COLUMNS = [
@@ -33,9 +33,12 @@ _COLUMNS = [
     "score",
     "alternative",
 ]
-_METER_COLUMNS = ["snapshots", "stated_std_dev", "std_dev", "gross_errors", "cause"]
+_METER_COLUMNS = ["snapshots", "stated_std_dev", "std_dev", "visible_percent", "gross_errors", "cause"]
 _MOST_SEARCHES = 4
 _FEW_SNAPSHOTS = 50
+_ALIKE = 0.1  # two sizes that differ by less are the same
+# A meter is not audited if a ratio error of this size, and of so many of its own sigmas, would go unseen.
+_UNSEEN_PERCENT, _UNSEEN_SIGMAS = 20.0, 10.0
 _OF_ONE_CT = 2  # measurements: a P and a Q
 
 
@@ -65,19 +68,24 @@ def audit(record: Record, false_alarm_rate: float) -> MeterAudit:
     record.settle()
     noise, index = MeterNoise(record), record.parameters.plan.index
     standstills = record.standstills.frozen(np.sqrt(noise.usual))
-    if findings := shared_slips(record.fullest) if record.count >= FEWEST_SNAPSHOTS else []:
-        notes = ["A slip that so many tags share hides other errors. Mend it in the tags, and look again."]
-    else:
-        findings, notes = _searched(record, noise, standstills, false_alarm_rate)
-    findings += noise.frozen(standstills) + _frozen_feeds(record)
+    search = _search(record, standstills, false_alarm_rate)
+    findings, notes = _searched(record, noise, search, standstills, false_alarm_rate)
+    slips = slips_throughout(record.fullest, record.parameters.devices) if search else []
+    if not all(_is_among(slip, findings, record) for slip in slips):
+        search, findings, notes = None, slips, ["So large an error hides others. Mend or correct it, and look again."]
+    findings += noise.frozen(standstills) + _frozen_feeds(record) + record.false_openings.findings()
     findings.sort(key=lambda finding: -finding.score)
     cause = np.full(len(index), "", object)
     for finding in findings[::-1]:
         cause[finding.measurements] = finding.cause
+    visible = 100 * search.least_visible() if search else np.full(len(index), np.nan)
+    unseen = visible / 100 * record.size / np.maximum(record.used, 1)
+    is_unseen = (visible > _UNSEEN_PERCENT) & (unseen > _UNSEEN_SIGMAS * noise.stated)
     columns = (
         record.used.astype(int),
         noise.stated,
-        noise.stated * np.sqrt(noise.ratio),
+        np.where(is_unseen, np.nan, noise.stated * np.sqrt(noise.ratio)),
+        visible,
         record.gross.astype(int),
         cause,
     )
@@ -88,17 +96,17 @@ def audit(record: Record, false_alarm_rate: float) -> MeterAudit:
 
 
 def _searched(
-    record: Record, noise: MeterNoise, standstills: list[Standstill], false_alarm_rate: float
+    record: Record, noise: MeterNoise, search: Search | None, standstills: list[Standstill], false_alarm_rate: float
 ) -> tuple[list[Finding], list[str]]:
     """The faults that the residuals show, and the notes on them."""
     findings, notes, analysed = list[Finding](), noise.notes(), 0
     limit, explained = -special.ndtri(false_alarm_rate / len(record.kind)), np.zeros(len(record.kind), bool)
-    if search := _search(record, standstills, false_alarm_rate):
+    if search:
         erratic = noise.erratic(limit, explained)
         findings = [one for one in reported_faults(search) if not _is_mere_scatter(one, erratic, record.count)]
         notes += _search_notes(search, findings)
         analysed = sum(period.count for period in search.evidence.periods)
-    notes += _coverage_notes(record.count, analysed)
+    notes += _coverage_notes(record.count, analysed, record.false_openings.snapshots)
 
     explained[[one.position for one in standstills]] = True
     for finding in findings:
@@ -111,6 +119,16 @@ def _searched(
             f"Beside a large fault, these seem noisy: {some(doubtful)}. Look again once that fault is corrected."
         )
     return findings, notes
+
+
+def _is_among(slip: Finding, findings: list[Finding], record: Record) -> bool:
+    """Has the search named it too, and nothing else in its device?"""
+    device = record.parameters.devices.device
+    same = [one for one in findings if slip.label in (one.label, *one.alternatives)]
+    if len(same) != 1 or (same[0].label == slip.label and not np.isclose(same[0].sizes[0], slip.sizes[0], _ALIKE)):
+        return False
+    others = (one for one in findings if one is not same[0])
+    return not any(np.isin(device[one.measurements], device[slip.measurements]).any() for one in others)
 
 
 def _search(record: Record, standstills: list[Standstill], false_alarm_rate: float) -> Search | None:
@@ -177,17 +195,23 @@ def _search_notes(search: Search, findings: list[Finding]) -> list[str]:
     return notes
 
 
-def _coverage_notes(count: int, analysed: int) -> list[str]:
+def _coverage_notes(count: int, analysed: int, falsely_open: int) -> list[str]:
+    notes = []
+    if falsely_open:
+        notes.append(
+            f"{falsely_open} of {count} snapshots were left out, since something that is reported open was live."
+        )
     if not analysed:
-        return [f"Nothing was searched for: that takes {FEWEST_SNAPSHOTS} snapshots of one switching state."]
-    notes = [f"With only {analysed} snapshots, small errors go unseen."] * (analysed < _FEW_SNAPSHOTS)
-    if analysed < count:
-        notes.append(f"{count - analysed} of {count} snapshots were left out, since their switching states are rare.")
+        return [*notes, f"Nothing was searched for: that takes {FEWEST_SNAPSHOTS} snapshots of one switching state."]
+    notes += [f"With only {analysed} snapshots, small errors go unseen."] * (analysed < _FEW_SNAPSHOTS)
+    if rare := count - analysed - falsely_open:
+        notes.append(f"{rare} of {count} snapshots were left out, since their switching states are rare.")
     return notes
 
 
 def _rows(record: Record, findings: list[Finding]) -> list[list[object]]:
     known = {end: time for one in record.windows for end, time in ((one.first, one.first_s), (one.last, one.last_s))}
+    known |= record.false_openings.times_s
     numbers, times = np.array(sorted(known.items())).T
     return [
         [

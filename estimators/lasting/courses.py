@@ -1,6 +1,7 @@
 """When an error was there: throughout, from or until some snapshot, in between, or growing."""
 
 from collections.abc import Callable
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,22 @@ class Timeline:
         first, both_gain = other_edge(second)
         if both_gain > max(step_gain, ramp_gain) + _LEAST_CONTRAST + EDGE_SURPRISE:
             found.append(Course(min(first, second), max(first, second)))
+        return found
+
+    def staircases(self, size: Floats, information: Floats) -> list[list[Course]]:
+        """The best two steps and the best three, where all go the same way. Each comes also with a constant, for an
+        error that was there from the start."""
+        order = np.argsort(self._first)
+        known, pull = (np.append(0, np.cumsum(part[order])) for part in (information, information * size))
+        found = []
+        for count in (2, 3):
+            if len(cuts := np.array(list(combinations(range(1, len(order)), count)))):
+                bounds = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(0, len(order)))
+                pulls, weights = np.diff(pull[bounds]), np.maximum(np.diff(known[bounds]), 1e-300)
+                best = int((pulls**2 / weights).sum(axis=1).argmax())
+                if abs(np.sign(np.diff(pulls[best] / weights[best])).sum()) == count:
+                    steps = [Course(float(begin)) for begin in self._first[order][cuts[best]]]
+                    found += [steps, [Course(), *steps]]
         return found
 
     def _steps(self, times: Floats) -> Floats:

@@ -61,13 +61,13 @@ class Fit:
         key = (parameter, course)
         return float(self.sizes[self.columns.index(key)]) if key in self.columns else 0.0
 
-    def gain(self, vectors: Floats) -> tuple[float, float]:
-        """By how much further columns would lower J, and the size of the first."""
+    def gain(self, vectors: Floats) -> tuple[float, Floats]:
+        """By how much further columns would lower J, and their sizes."""
         own = vectors - (vectors @ self.vectors.T) @ self.covariance @ self.vectors
         if not own[0] @ own[0] > _LEAST_OWN * (vectors[0] @ vectors[0]):
-            return 0.0, 0.0
+            return 0.0, np.zeros(len(vectors))
         more = Fit([], own, self.left)
-        return float(more.sizes @ (own @ self.left)), float(more.sizes[0])
+        return float(more.sizes @ (own @ self.left)), more.sizes
 
 
 class Evidence:
@@ -182,7 +182,12 @@ class Evidence:
         return found
 
     def courses(self, parameter: int, leftovers: list[Floats], fitted: Floats | float) -> list[Course]:
-        """Those that the windows suggest. `fitted` is what the leftovers' fit gave this parameter in each."""
+        """Those that the windows suggest."""
+        return self.timeline.courses(*self.sizes(parameter, leftovers, fitted))
+
+    def sizes(self, parameter: int, leftovers: list[Floats], fitted: Floats | float) -> tuple[Floats, Floats]:
+        """By window: the size that it seems to have, and the information on that. `fitted` is what the leftovers' fit
+        gave it in each."""
         pulls, information = [], []
         for period, left in zip(self.periods, leftovers, strict=True):
             span = period.layout.slopes.of(parameter)
@@ -197,7 +202,7 @@ class Evidence:
             pulls.append(share * (slopes * left[rows].T).sum(axis=1))
             information.append(share * visible * (slopes**2).sum(axis=1))
         pull, known = np.concatenate(pulls), np.concatenate(information)
-        return self.timeline.courses(fitted + np.divide(pull, known, out=np.zeros(len(pull)), where=known > 0), known)
+        return fitted + np.divide(pull, known, out=np.zeros(len(pull)), where=known > 0), known
 
     def buses_near(self, parameter: int) -> set[int]:
         layouts = dict.fromkeys(period.layout for period in self.periods)

@@ -18,8 +18,9 @@ from estimators.measurements.table import ANGLE_TYPES
 INTERVAL_SIGMAS = float(special.ndtri(0.975))
 UNITS = {"v": "pu", "v_phasor": "pu", "p": "MW", "q": "Mvar", "s": "MVA", "i": "kA", "i_phasor": "kA"}
 UNITS |= dict.fromkeys(ANGLE_TYPES, "degrees")
+OPEN, CLOSED = 0.0, 1.0  # the size of a wrong status is the true one
 _LEAST_VARIANCE = 0.01  # as a share: the rest of a difference of two variances is not to be trusted
-_REVERSED_WITHIN = 0.1  # of a factor of -1
+_REVERSED_WITHIN = 0.1  # of a factor of -1, or twice its uncertainty if that is more
 _LEAST_FACTOR = 0.1  # a channel that reads less is dead, and cannot be scaled back
 
 
@@ -62,7 +63,7 @@ def describe(evidence: Evidence, fit: Fit, fault: Fault, score: float, spread: f
         cause, unit, reported, corrections = _of_branch(parameters, kind, member, element, size)
     else:
         element, device = _names(parameters, kind, fed)
-        cause, unit, reported, corrections = _of_instrument(parameters, kind, fed, size, course)
+        cause, unit, reported, corrections = _of_instrument(parameters, kind, fed, size, margin, course)
     low, high = sorted([reported(size - margin), reported(size + margin)])
     return Finding(cause, element, device, fed, (reported(size), low, high), unit, course, score, corrections)
 
@@ -83,7 +84,9 @@ def _names(parameters: Parameters, kind: Kind, fed: Ints) -> tuple[str, str]:
     return device if kind == Kind.CLOCK else str(parameters.plan.index[first]), device
 
 
-def _of_instrument(parameters: Parameters, kind: Kind, fed: Ints, size: float, course: Course) -> _Described:
+def _of_instrument(
+    parameters: Parameters, kind: Kind, fed: Ints, size: float, margin: float, course: Course
+) -> _Described:
     index, types = parameters.plan.index, parameters.plan.measurement_type
     if kind == Kind.OFFSET:
         undone = [Correction(str(index[fed[0]]), "add", -size)]
@@ -92,7 +95,7 @@ def _of_instrument(parameters: Parameters, kind: Kind, fed: Ints, size: float, c
         scaled = [str(index[one]) for one in fed if types[one] not in ANGLE_TYPES]
         if abs(1 + size) < _LEAST_FACTOR:
             undone = [Correction(str(index[one]), "ignore", np.nan) for one in fed]
-        elif abs(2 + size) < _REVERSED_WITHIN:
+        elif size < -1 and abs(2 + size) < max(_REVERSED_WITHIN, 2 * margin):
             undone = [
                 Correction(
                     str(index[one]), *(("turn_degree", 180.0) if types[one] in ANGLE_TYPES else ("multiply", -1.0))
@@ -121,7 +124,7 @@ def _of_instrument(parameters: Parameters, kind: Kind, fed: Ints, size: float, c
 def _of_branch(parameters: Parameters, kind: Kind, member: int, element: str, size: float) -> _Described:
     network, (table, label) = parameters.network, parameters.branches[member]
     if is_open(kind, size):
-        return "wrong_status", "", lambda _: np.nan, []
+        return "wrong_status", "closed", lambda _: OPEN, []
     if kind == Kind.IMPEDANCE:
         undone = [Correction(element, "multiply_impedance", 1 / (1 + size))] if 1 + size > 0 else []
         return "parameter_error", "percent", lambda share: 100 * share, undone

@@ -7,10 +7,12 @@ import pandas as pd
 
 from estimators.arrays import Complexes
 from estimators.lasting import windows as sums
+from estimators.lasting.false_openings import FalseOpenings
 from estimators.lasting.frozen import FeedStandstill, Standstills
 from estimators.lasting.layout import Layout, layout_key
 from estimators.lasting.noise import Noise, Sample
 from estimators.lasting.parameters import Parameters
+from estimators.lasting.slips import Kept
 from estimators.lasting.spells import Spells
 from estimators.lasting.windows import Window, Windows
 from estimators.measurements import Measurements
@@ -30,15 +32,15 @@ class Record:
         devices = parameters.devices
         self.kind = pd.factorize(np.char.add(devices.kind.astype(str), devices.is_pmu.astype(str)))[0]
         self.noise, self.standstills, self.windows = Noise(self.kind), Standstills(self.kind, first), Windows()
-        self.spells = Spells(self.kind)
+        self.spells, self.false_openings = Spells(self.kind), FalseOpenings(parameters)
         self.feeds = {
             name: FeedStandstill(np.flatnonzero(members))
             for name, members in (("SCADA feed", ~devices.is_pmu), ("PMU feed", devices.is_pmu))
             if members.any()
         }
         # By measurement.
-        self.used, self.gross, self.stated_variance = np.zeros((3, len(first)))
-        self.fullest: list[PreparedSnapshot] = []  # the first and the last of the snapshots that lack least
+        self.used, self.gross, self.stated_variance, self.size = np.zeros((4, len(first)))
+        self.fullest: list[Kept] = []  # the first and the last of the snapshots that lack least
         self._most_in_use = 0
         self._layouts: dict[bytes, Layout] = {}
         self._keys = WeakKeyDictionary[Binding, bytes]()
@@ -46,6 +48,9 @@ class Record:
 
     def add(self, time_s: float, snapshot: PreparedSnapshot, state: Complexes) -> None:
         problem, given, number = snapshot.problem, snapshot.measurements, self.count
+        if self.false_openings.add(number, time_s, problem.binding, given):
+            self.count += 1
+            return
         layout, (readings, coverage) = self._layout(problem), snapshot.readings(())
         layout.coverage = layout.coverage or coverage
         readings, widest = layout.local(readings, state)
@@ -73,8 +78,9 @@ class Record:
         self.used += ~np.isnan(sigmas)
         if len(in_use) >= _FULL_SHARE * self._most_in_use:
             is_first = _FULL_SHARE * len(in_use) > self._most_in_use
-            self.fullest = [snapshot] if is_first else [*self.fullest[:1], snapshot]
+            self.fullest = [*self.fullest[: not is_first], Kept(snapshot, state)]
             self._most_in_use = len(in_use) if is_first else self._most_in_use
+        self.size += np.where(np.isnan(sigmas), 0, abs(given.values))
         self.stated_variance += np.where(np.isnan(sigmas), 0, given.std_dev**2)
 
         if len(outdated := self.standstills.outdated(given)):

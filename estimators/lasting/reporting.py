@@ -8,14 +8,20 @@ from estimators.arrays import Ints
 from estimators.lasting.courses import Course
 from estimators.lasting.evidence import Evidence, Fault, Fit
 from estimators.lasting.findings import Finding, describe, is_open
+from estimators.lasting.joint import FEWEST_SNAPSHOTS
 from estimators.lasting.parameters import Kind, Parameters
 from estimators.lasting.search import Search, Suspect
 
 UNEXPLAINED = "unexplained"
-_LASTS = 8  # snapshots. A shorter error is a gross one
+LASTS = 8  # snapshots. A shorter error is a gross one, unless it is large and has not ended
 _LEFTOVER = 0.03  # of a fault's score: what its linear model can miss, and others near it would then fit
 # What is missed of a large fault moves with the load, and so fits best as a change of that same element for hours.
 _OWN_LEFTOVER = 0.1
+_OF_ONE_ELEMENT = (
+    {Kind.VT_RATIO, Kind.VT_PHASE},
+    {Kind.CT_RATIO, Kind.CT_PHASE},
+    {Kind.IMPEDANCE, Kind.CHARGING, Kind.RESISTANCE, Kind.TAP},
+)
 _PATCHES = 4  # so many findings at one bus are more likely one fault that none of them describes
 _SOUND_GAIN = 0.005  # of one transducer
 _SOUND_RATIO, _HALF_STEP = 0.005, 0.5  # IEC 60076 allows a power transformer's ratio this error. It is no wrong tap
@@ -50,7 +56,8 @@ def _is_reported(search: Search, fit: Fit, suspect: Suspect) -> bool:
     )
     if any(search.buses_near(parameter) & search.buses_near(one.fault.parameter) for one in larger):
         return False
-    return lasts(search, course)
+    is_still_there = is_large and course.end == np.inf and evidence.timeline.end - course.begin >= FEWEST_SNAPSHOTS
+    return is_still_there or lasts(search, course)
 
 
 def _sound_size(evidence: Evidence, parameter: int) -> float:
@@ -63,16 +70,16 @@ def _sound_size(evidence: Evidence, parameter: int) -> float:
 def _leftover(evidence: Evidence, fit: Fit, larger: Fault, smaller: Fault) -> float:
     """The share of a fault's score up to which another near it is taken for its remainder."""
     (kind, member), (other_kind, other) = (evidence.parameters.split(one.parameter) for one in (larger, smaller))
-    during = larger.course.begin - _LASTS <= smaller.course.begin and smaller.course.end <= larger.course.end + _LASTS
+    during = larger.course.begin - LASTS <= smaller.course.begin and smaller.course.end <= larger.course.end + LASTS
     if during and is_open(kind, fit.size(larger.parameter, larger.course)):
         return 1.0  # its charging has gone too, which the fit leaves to the meters
-    is_same = member == other and (kind == other_kind or min(kind, other_kind) >= Kind.IMPEDANCE)
+    is_same = member == other and (kind == other_kind or any({kind, other_kind} <= one for one in _OF_ONE_ELEMENT))
     return _OWN_LEFTOVER if larger.is_large and is_same else _LEFTOVER
 
 
 def lasts(search: Search, course: Course) -> bool:
     length = search.evidence.timeline.end
-    return min(course.end, length) - course.begin >= min(_LASTS, length)
+    return min(course.end, length) - course.begin >= min(LASTS, length)
 
 
 def _with_patches_joined(

@@ -1,13 +1,13 @@
 """Picks the faults that explain a recording, the strongest first, and then each again with all the others undone."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import chain, combinations, islice
+from itertools import islice
 
 import numpy as np
 from scipy import special
 
+from estimators.arrays import Floats
 from estimators.lasting.allowances import class_spread, wider_allowance
 from estimators.lasting.courses import Course
 from estimators.lasting.evidence import Evidence, Fault, Fit
@@ -20,7 +20,7 @@ _SCREEN_MARGIN = 0.6  # on a gain from the screen, whose variances are good to 2
 _MOST_RIVALS, _MOST_SCANNED = 10, 60
 _LARGE_SIGMAS, _LARGE_SHARE = 40.0, 0.08  # from either on, second-order effects matter
 _RELINEARISATIONS = 3
-_MOST_STEPS, _MOST_EDGES = 3, 7  # of one error that changes its size
+_TURN_SCALES_BY = 0.25  # at most, with the error of linearising
 _LINEARISATION_ERROR = 0.002  # of a gain
 _MANY_FAULTS = 8  # from here on, something may be wrong all over the grid
 
@@ -55,7 +55,7 @@ class Search:
         self.spread = class_spread(self.evidence, self.fit())
         for suspect in self.found[::-1] if len(self.found) > 1 or self.spread > 1 else []:
             self._revisit(suspect)
-        for parameter in [one.fault.parameter for one in self.found if one.fault.course.drifts]:
+        for parameter in dict.fromkeys(one.fault.parameter for one in self.found):
             self._try_steps(parameter)
         for suspect in list(self.found):
             self._revisit(suspect)
@@ -69,6 +69,17 @@ class Search:
 
     def fit(self, without: Suspect | None = None) -> Fit:
         return self.evidence.fit([one.fault for one in self.found if one is not without])
+
+    def least_visible(self) -> Floats:
+        """By measurement: the share by which its CT, or the VT of a voltage, must be off throughout to be found. It
+        is NaN for a reading that is too small to tell."""
+        evidence, parameters = self.evidence, self.evidence.parameters
+        information = np.full(len(parameters) + 1, np.nan)
+        information[evidence.candidates] = evidence.information
+        is_voltage = parameters.devices.is_voltage
+        kinds = [(Kind.CT_RATIO, ~is_voltage), (Kind.VT_RATIO, is_voltage)]
+        numbers = [np.where(chosen, parameters.number(kind, parameters.member_of(kind)), -1) for kind, chosen in kinds]
+        return np.asarray(self.limit * self.spread / np.sqrt(np.maximum(information[np.max(numbers, axis=0)], 1e-12)))
 
     def _gather(self, most: int) -> None:
         evidence, cleared = self.evidence, np.zeros(len(self.evidence.candidates), bool)
@@ -111,11 +122,13 @@ class Search:
 
     def _weigh(self, fit: Fit, fault: Fault) -> Suspect:
         evidence = self.evidence
-        gain, size = fit.gain(evidence.vectors(evidence.columns(fault)))
+        gain, (size, *_) = fit.gain(evidence.vectors(evidence.columns(fault)))
         is_share = evidence.parameters.kind[fault.parameter] in (Kind.IMPEDANCE, *range(Kind.OFFSET))
         if gain > _LARGE_SIGMAS**2 or (is_share and abs(size) > _LARGE_SHARE and gain > 2 * self._least_merit):
-            fault = fault._replace(is_large=True)
-            gain = fit.gain(evidence.vectors(evidence.columns(fault)))[0]
+            large = fault._replace(is_large=True)
+            curved_gain, sizes = fit.gain(evidence.vectors(evidence.columns(large)))
+            if not _is_turn(evidence, fault) or _keeps_magnitude(*sizes):
+                fault, gain = large, curved_gain
         return Suspect(fault, gain, gain - self._surprise[fault.parameter] - fault.course.surprise)
 
     def _revisit(self, suspect: Suspect) -> None:
@@ -129,28 +142,40 @@ class Search:
         self.found[at : at + 1] = [best] if best.merit >= self._least_merit else []
 
     def _try_steps(self, parameter: int) -> None:
-        """An error that grew in steps is first taken for a drift, which later faults then patch where the steps lie."""
-        own = [one for one in self.found if one.fault.parameter == parameter]
+        """An error that grew in steps is first taken for a drift or a constant, which later faults then patch."""
+        evidence, own = self.evidence, [one for one in self.found if one.fault.parameter == parameter]
         if len(own) < 2:
             return
-        others = [one.fault for one in self.found if one not in own]
-        edges = sorted({edge for one in own for edge in one.fault.course[:2]} - {np.inf})[:_MOST_EDGES]
+        others, whole = [one.fault for one in self.found if one not in own], self.fit()
+        courses = [one.fault.course for one in own]
+        fitted = np.sum([whole.size(parameter, one) * evidence.timeline.shares(one) for one in courses], axis=0)
 
-        def in_turn(courses: Iterable[Course]) -> list[Suspect]:
+        def in_turn(courses: list[Course]) -> list[Suspect]:
             weighed: list[Suspect] = []
             for course in courses:
-                fit = self.evidence.fit([*others, *(one.fault for one in weighed)])
+                fit = evidence.fit([*others, *(one.fault for one in weighed)])
                 weighed.append(self._weigh(fit, Fault(parameter, course)))
             return weighed
 
-        steps = (map(Course, times) for count in range(2, _MOST_STEPS + 1) for times in combinations(edges, count))
-        tried = map(in_turn, chain([[one.fault.course for one in own]], steps))
-        best = max(tried, key=lambda weighed: sum(map(_merit, weighed)))
+        steps = evidence.timeline.staircases(*evidence.sizes(parameter, evidence.leftovers(whole), fitted))
+        best = max(
+            map(in_turn, [courses, *steps]), key=lambda tried: sum(one.merit - self._least_merit for one in tried)
+        )
         self.found = [one for one in self.found if one not in own] + best
 
     def _relinearise(self) -> None:
         for _ in range(_RELINEARISATIONS):
             self.evidence.relinearise(self.fit())
+
+
+def _is_turn(evidence: Evidence, fault: Fault) -> bool:
+    return evidence.parameters.kind[fault.parameter] in (Kind.VT_PHASE, Kind.CT_PHASE)
+
+
+def _keeps_magnitude(across: float, along: float) -> bool:
+    """A turn's second-order part is a ratio error, and must not pass a real one off as a turn. Its sign depends on
+    whether the slopes come from readings or from fitted values."""
+    return bool(abs(np.hypot(across, [1 + along, 1 - along]) - 1).min() < _TURN_SCALES_BY)
 
 
 def _merit(suspect: Suspect) -> float:

@@ -227,13 +227,13 @@ class LastingErrors(Check):
             return Finding(False, None, "no meter is checked by another, so no error could have been found")
         if (meters := recording.meters[recording.meters.estimator == self.estimator]).empty:
             return Finding(False, None, "the meters were not audited")
-        if meters.snapshots.max() < FEWEST_SNAPSHOTS:
+        if meters.snapshots.max() < FEWEST_SNAPSHOTS and len(found) <= self.at_most:
             return Finding(False, None, f"an audit takes at least {FEWEST_SNAPSHOTS} snapshots")
         if found.empty:
             return Finding(True, 0, f"no lasting error in {len(estimates)} estimates")
-        named = some((f"{row.cause} of {row.element}" for row in found.itertuples()), 4)
+        named = some((found.cause + " of " + found.element).unique(), 4)
         message = f"{len(found)} lasting error(s) in {len(estimates)} estimates: {named}; limit {self.at_most}"
-        return Finding(len(found) <= self.at_most, len(found), message, found.began_s.iloc[0], found.element.iloc[0])
+        return Finding(len(found) <= self.at_most, len(found), message, found.began_s.min(), found.element.iloc[0])
 
 
 def usual_scorecard(estimator: str) -> list[Check]:

@@ -100,10 +100,8 @@ class RecordedFeed:
     def _scan(self, scanner: Scanner, instant: int, stated: np.ndarray, stated_across: np.ndarray) -> RecordedScan:
         order, stamps, latest = self._order, scanner.stamp_ns[spool.VALUE], scanner.latest[spool.VALUE]
         values = np.where(scanner.current(instant), latest + 1j * scanner.part(spool.IMAGINARY, 0.0), np.nan)
-        along = scanner.part(spool.STD_DEV, stated)
-        if self._rhythm.slow_ns:
-            held_ns = np.where(stamps == NO_TIME, 0, instant - stamps)
-            along = np.sqrt(along**2 + self._rhythm.drift_variance * held_ns)
+        drift = self._rhythm.drift_variance * scanner.held_ns(instant) if self._rhythm.slow_ns else None
+        along = scanner.part(spool.STD_DEV, stated if drift is None else np.sqrt(stated**2 + drift))
         across = scanner.part(spool.STD_DEV_ACROSS, stated_across * along / stated)
         values[np.isnan(along + across)] = np.nan
         self._scans += 1
@@ -133,7 +131,7 @@ class RecordedFeed:
         if slow := self._rhythm.slow_ns:
             names = some((f"{tags.names[tag]} (every {interval / SECOND:,.6g} s)" for tag, interval in slow.items()), 5)
             notes.append(
-                f"{len(slow):,} tags are stored less often than the others, so each value holds until its next: "
+                f"{len(slow):,} tags are refreshed less often than the others, so each value holds until its next: "
                 f"{names}. Its sigma widens meanwhile, by as much as the tag usually moves"
             )
         if self._gap_count:

@@ -20,6 +20,7 @@ LATE = 1.5  # an interval of this many periods has skipped a scan
 _SKIPPING_SHARE, _FULL_SHARE = 0.1, 0.95
 _SHORTEST_SHARE = 5  # percent of the intervals: on change, only the liveliest tags show the scan's period
 _FEWEST_SMALL_STEPS = 3  # so many can come from values that a historian stores at set times, changed or not
+_FEWEST_REFRESHES = 3
 _SAME_FRAME_NS = MILLISECOND  # exports round a frame's stamp
 
 
@@ -29,7 +30,7 @@ class Rhythm:
     on_change: bool
     paces: Bools  # by tag: its values make a scan due. Faster tags and breakers go along with those
     hold_ns: Ints  # by tag: the age up to which its value is used
-    slow_ns: dict[int, int]  # the interval of each tag that is stored less often than the scans come
+    slow_ns: dict[int, int]  # the interval of each tag that is stored or refreshed less often than the scans come
     drift_variance: Floats  # by tag: how far a slow one's value moves while it is held, squared, for each nanosecond
 
 
@@ -63,13 +64,25 @@ def rhythm_of(recorded: Recorded, is_pmu: Bools, on_change: bool | None) -> Rhyt
     hold = np.where(usual < period / 2, _SCAN_SHARE * LATE * usual, until_due).astype(np.int64)
     if on_change:
         hold[~is_pmu] = NEVER
-    slow = measured & ~is_pmu & (usual > LATE * period) & (not on_change)
-    slow_ns = {int(tag): round(usual[tag]) for tag in np.flatnonzero(slow)}
+    repeats = _scans_per_refresh(survey.steps)
+    repeats[~(measured & ~is_pmu) | (repeats < LATE * np.percentile(repeats[paces], _SHORTEST_SHARE))] = 1
+    slow = measured & ~is_pmu & (usual * repeats > LATE * period) & (not on_change)
+    slow_ns = {int(tag): round(usual[tag] * repeats[tag]) for tag in np.flatnonzero(slow)}
     drift = np.zeros(len(slow))
     for tag in slow_ns:  # as a random walk, which also covers a steady ramp
         known = ~np.isnan(survey.steps[tag])
         drift[tag] = np.square(survey.steps[tag, known]).sum() / max(survey.intervals_ns[tag, known].sum(), 1)
     return Rhythm(round(period), on_change, paces & (on_change | (usual >= period / 2)), hold, slow_ns, drift)
+
+
+def _scans_per_refresh(steps: Floats) -> Floats:
+    """By tag: above 1 if an export repeats its last value between refreshes that come at a steady, slower rate."""
+    scans = np.ones(len(steps))
+    for tag in np.flatnonzero((steps == 0).sum(axis=1) >= (steps > 0).sum(axis=1) - 1):
+        gaps = np.diff(np.flatnonzero(steps[tag] > 0))
+        if len(gaps) >= _FEWEST_REFRESHES and not (gaps % gaps.min()).any() and np.median(gaps) == gaps.min():
+            scans[tag] = gaps.min()
+    return scans
 
 
 def _stores_small_steps(steps: Floats, intervals: Floats, skips: Bools) -> bool:
@@ -96,6 +109,7 @@ class Scanner:
         )
         padding = np.zeros((len(spool.PARTS) - 1) * count, bool)
         self._paces, self._is_state = (np.append(one, padding) for one in (rhythm.paces, recorded.tags.is_status))
+        self._seen, self._changed_ns = np.full(count, np.nan), np.zeros(count, np.int64)
         self._turning = np.flatnonzero(recorded.tags.of_type("va", "ia", "v_phasor", "i_phasor"))
 
     def instants(self) -> Iterator[int]:
@@ -134,6 +148,13 @@ class Scanner:
         """By tag: what was recorded together with its value."""
         with_value = (self.stamp_ns[part] == self.stamp_ns[spool.VALUE]) & (self.stamp_ns[part] != NO_TIME)
         return np.where(with_value, self.latest[part], otherwise)
+
+    def held_ns(self, now_ns: int) -> Ints:
+        """By tag: how long ago its value changed, as far as the calls of this method have seen."""
+        values, stamps = self.latest[spool.VALUE], self.stamp_ns[spool.VALUE]
+        self._changed_ns = np.where(values == self._seen, self._changed_ns, np.where(stamps == NO_TIME, now_ns, stamps))
+        self._seen = values.copy()
+        return now_ns - self._changed_ns
 
     def _take(self, records: np.ndarray) -> None:
         slots = records["slot"].astype(np.intp)

@@ -72,7 +72,8 @@ _ADDED_TABLES = {
     "operations": "time_s:f kind:s by:s action:s element:s detail:s",
     "findings": "estimator:s cause:s element:s device:s tags:s* size:f low:f high:f unit:s began_s:f ended_s:f "
     "drifting:b score:f alternative:s event:i true_size:f",
-    "meters": "estimator:s measurement:s snapshots:i stated_std_dev:f std_dev:f gross_errors:i cause:s",
+    "meters": "estimator:s measurement:s snapshots:i stated_std_dev:f std_dev:f visible_percent:f gross_errors:i "
+    "cause:s",
     "scorecard": "estimator:s criterion:s element:s samples:i beyond:i limit:f worst:f unit:s worst_s:f",
     "measurements": "estimator:s time_s:f snapshot:i measurement:s value:f value_imag:f std_dev:f std_dev_across:f "
     "sampled_s:f true_value:f true_value_imag:f event:i event_name:s",

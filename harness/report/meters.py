@@ -10,7 +10,6 @@ _CAUSES = {
     "gps_spoof": "clock offset",
     "parameter_error": "wrong parameter in the model",
     "wrong_tap": "wrong tap position",
-    "wrong_status": "out of service, but no tag says so",
     "stuck": "frozen value",
     "noisy": "noisy: its real sigma",
     "intermittent": "share of grossly wrong values",
@@ -38,13 +37,16 @@ def visits(summary: dict[str, Any]) -> list[Visit]:
 
 def _visit(finding: dict[str, Any]) -> Visit:
     size, low, high = (finding[key] for key in ("size", "low", "high"))
+    cause = _CAUSES.get(finding["cause"], finding["cause"].replace("_", " "))
+    if finding["cause"] == "wrong_status":
+        cause, size, low = "live, but reported open" if size else "open, but not reported so", None, None
     form, unit = ".4g" if finding["cause"] in _UNSIGNED else "+.3g", _UNITS.get(finding["unit"], finding["unit"])
     when = f"{'growing ' * bool(finding['drifting'])}since {finding['began']}" if finding["began"] else ""
     return Visit(
         finding["estimator"],
         finding["element"],
         finding["device"] or "",
-        _CAUSES.get(finding["cause"], finding["cause"].replace("_", " ")),
+        cause,
         "" if size is None else f"{size:{form}} {unit}".rstrip(),
         "" if low is None or high is None else f"{low:{form}} to {high:{form}}",
         f"from {finding['began']} to {finding['ended']}" if finding["ended"] else when,

@@ -220,3 +220,66 @@ def test_a_scenario_without_checks_fails_for_a_faulty_meter(tmp_path):
     scenario = written(tmp_path, {"rtu/line/3/from/ct": 1.05})
     assert [check.passed for check in harness.run(scenario).checks] == [False, True]
     assert harness.run(scenario | {"expect": []}).passed
+
+
+@pytest.mark.parametrize(
+    ("factor", "element"),
+    [(-1, "rtu/bus/4/vt"), (-1, "NORTH.BUS.8.Q"), (1000, "rtu/line/3/from/ct"), (2, "rtu/bus/0/ct")],
+)
+def test_a_gross_slip_is_one_finding_and_only_its_tags_are_corrected(tmp_path, factor, element):
+    table = tag_table(day("case14", 96))
+    tags = table.index[(table.reset_index()[["name", "vt", "ct"]] == element).any(axis=1).to_numpy() & (table.ct != "")]
+    spoil(tmp_path, lambda values: values.update(values[tags] * factor))
+    finding, answer = only_finding(tmp_path)
+    assert (finding["element"], 1 + finding["size"] / 100) == (element, pytest.approx(factor, rel=0.05))
+    assert sorted(pd.read_csv(answer["corrections"]).name) == sorted(tags)
+
+
+def with_breaker(folder, of_day, closed):
+    point = pd.DataFrame({"measurement_type": "breaker", "element_type": "line", "element": 4}, ["CB"])
+    pd.concat([tag_table(of_day), point]).rename_axis("name").to_csv(folder / "tags.csv")
+    wide(of_day).assign(CB=closed.astype(int)).to_csv(folder / "day.csv")
+
+
+@pytest.mark.parametrize(("first", "after"), [(0, 96), (30, 96), (30, 60)])
+def test_a_breaker_that_wrongly_reads_open_blames_no_meter(tmp_path, first, after):
+    with_breaker(tmp_path, day("case14", 96), ~np.isin(np.arange(96), range(first, after)))
+    finding, _ = only_finding(tmp_path)
+    assert (finding["cause"], finding["element"], finding["size"]) == ("wrong_status", "line/4", 1)
+    assert (finding["began_s"], finding["ended_s"]) == (900 * first, 900 * after if after < 96 else None)
+
+
+def test_a_meter_that_keeps_its_last_value_on_an_open_line_does_not_call_it_live(tmp_path):
+    def switch(net, snapshot):
+        net.line.loc[4, "in_service"] = snapshot < 48
+
+    with_breaker(tmp_path, day_of(solved("case14"), 96, change=switch), np.arange(96) < 48)
+    values = pd.read_csv(tmp_path / "day.csv", index_col=0)
+    values.loc[values.index[48:], "NORTH.LINE.4.FROM.P"] = values["NORTH.LINE.4.FROM.P"].iloc[47]
+    values.to_csv(tmp_path / "day.csv")
+    assert replay(tmp_path)[1]["findings"] == []
+
+
+def test_a_tag_that_repeats_between_slow_refreshes_is_not_blamed(tmp_path):
+    def repeat(values):
+        slow = values.filter(regex=r"BUS.*\.[PQ]$").columns
+        values[slow] = values[slow].to_numpy()[np.arange(96) // 8 * 8]
+
+    spoil(tmp_path, repeat)
+    status, answer = replay(tmp_path)
+    assert status == 0 and "NORTH.BUS.0.P (every 7,200 s)" in " ".join(answer["notes"])
+
+
+@pytest.mark.parametrize("factor", [0, 1.5])
+def test_a_large_error_that_has_only_just_begun_is_named(tmp_path, factor):
+    written(tmp_path, {"rtu/line/3/from/ct": factor + 1e-9}, snapshots=96, since=90)
+    finding, _ = only_finding(tmp_path)
+    assert (finding["cause"], finding["size"]) == ("ratio_error", pytest.approx(100 * (factor - 1), abs=4))
+
+
+def test_visible_percent_is_the_error_that_the_dense_formula_can_see():
+    of_day = day("case14", 96)
+    meters, expected = of_day.audit(values := of_day.readings(0)).meters, of_day.formula(values).expected
+    cts = of_day.table.ct[of_day.table.measurement_type == "p"]
+    sigmas = meters.visible_percent[cts.index] / 100 * expected.xs("ratio", level=1)[cts].to_numpy()
+    assert sigmas.dropna().between(3, 6).all() and sigmas.notna().mean() > 0.9  # the search's limit is about 4.2

@@ -136,7 +136,10 @@ def test_an_unreported_switching_is_no_meters_fault(day):
     wrong.line.loc[6, "in_service"] = False
     network, values = Network.from_pandapower(wrong), day.readings(7)
     audit = day.audit(values, network=network)
-    assert audit.findings.cause[0] == "unexplained"
+    assert audit.findings[["cause", "element", "size"]].to_numpy().tolist() == [["wrong_status", "line/6", 1]]
     assert not len(audit.corrections)
+    unmetered = np.where(day.table.index.str.startswith("rtu/line/6/"), np.nan, values)
+    blind = day.audit(unmetered, network=network)
+    assert blind.findings.cause[0] == "unexplained" or blind.findings.alternative[0]
     wide = day.measurements.with_values(values[0], 5 * day.measurements.std_dev)  # to cover the transformers' errors
     assert day.audit(values[:10], wide, network, diagnose=True).findings.empty
