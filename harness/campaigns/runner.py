@@ -15,7 +15,7 @@ from harness.campaigns.units import units_of_offsets
 from harness.campaigns.workers import Job, Workers
 from harness.recording.folder import REPORT, SUMMARY, folder_name
 from harness.running.rig import assemble
-from harness.running.summary import as_written, versions
+from harness.running.summary import as_written, premises, versions
 from harness.scenario.changes import as_text
 from harness.spec import limits
 
@@ -71,6 +71,7 @@ def plan(
             key: value if all(other.get(key) == value for other in options) else "swept"
             for key, value in ChainMap(*options).items()
         },
+        **premises(rig),
         "allow_code": named_code,
         "first_seed": rig.seed,
         "seeds": runs,

@@ -38,6 +38,8 @@ class VoltageError(AccuracyCheck):
         worst = estimates.loc[estimates.error_pu.idxmax()]
         bus, partial = f"bus/{as_text(worst.worst_bus)}", int((estimates.uncovered > estimates.neglected).sum())
         message = f"largest error {worst.error_pu:.3g} pu at {bus}, {worst.time_s:.3f} s; limit {self.below_pu:g} pu"
+        if len(beyond := estimates.time_s[estimates.error_pu >= self.below_pu]) > 1:
+            message += f", broken {len(beyond)} times from {beyond.iloc[0]:.3f} s on"
         message += f" ({partial} of {len(estimates)} estimates left unobservable buses out)" if partial else ""
         return Finding(worst.error_pu < self.below_pu, worst.error_pu, message, worst.time_s, bus)
 

@@ -10,7 +10,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from harness.checks.view import Needs, View
 from harness.files.cells import as_text
-from harness.recording.result import UNDECIDED, CheckResult
+from harness.recording.result import OTHERWISE, UNDECIDED, CheckResult
 from harness.recording.tables import BROKEN, MADE, Recording
 from harness.spec.problems import BadKey, suggestion
 from harness.spec.section import Name, Section, Share, Time, explained, listed
@@ -197,7 +197,7 @@ class EveryEstimate(Check):
             f"{len(gaps)} of {len(due)} estimates {lack}; gaps_at_most is "
             f"{self.gaps_at_most:g}. At {first.time_s:.3f} s the estimator {what}"
         )
-        return _failed_too(found, message, first.time_s, bus)
+        return _failed_too(found, message, first.time_s, None if first.outcome in _NEVER_TRIED else bus)
 
 
 class AccuracyCheck(EveryEstimate):
@@ -218,8 +218,8 @@ class AccuracyCheck(EveryEstimate):
         return _failed_too(found, message, time, bus)
 
 
-def _failed_too(found: Finding, message: str, time_s: float, element: str) -> Finding:
+def _failed_too(found: Finding, message: str, time_s: float, element: str | None) -> Finding:
     """A finding that has failed already keeps its place. One that had passed no longer shows its flattering value."""
     if found.passed:
-        return Finding(False, None, f"{message}. Otherwise: {found.message}", time_s, element)
+        return Finding(False, None, f"{message}{OTHERWISE}{found.message}", time_s, element)
     return replace(found, message=f"{found.message}. Also, {message}")

@@ -70,12 +70,17 @@ def serve(
     warm_up(rig)
     waits = any(isinstance(fleet, StreamedFleet) and fleet.is_live for fleet in rig.field.pmu_fleets)
     rig.centre.lead_ns = 0 if waits else LEAD_NS
-    with Live(rig.env, rig.calendar, clock, outlets, rig.centre.lead_ns, conduct.wait) as live:
-        write_whole(points, publisher.point_list())
-        _announce(rig, outlets, endpoints, conduct, points)
-        with progress_bar(rig.scenario.title, rig.scenario.duration_s, "s") as bar, watch.terminal.above(bar):
-            result = run_rig(rig, out, lambda at_s: bar.update(bar.task_ids[0], completed=at_s), live, watch.follow)
-        watch.conclude(result)
+    result = None
+    try:
+        with Live(rig.env, rig.calendar, clock, outlets, rig.centre.lead_ns, conduct.wait) as live:
+            write_whole(points, publisher.point_list())
+            _announce(rig, outlets, endpoints, conduct, points)
+            with progress_bar(rig.scenario.title, rig.scenario.duration_s, "s") as bar, watch.terminal.above(bar):
+                result = run_rig(rig, out, lambda at_s: bar.update(bar.task_ids[0], completed=at_s), live, watch.follow)
+            watch.conclude(result)
+    except KeyboardInterrupt:
+        if result is None:  # once it is stored, only the farewell to the clients is cut short
+            raise
     say_verdict(result, with_rerun=not (control and control.injector.injected))
     watch.say_saved()
     return PASSED if result.passed else INTERRUPTED if live.interrupted.is_set() else FAILED

@@ -9,12 +9,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
-from devices.grid import Floats
+from devices.grid import Complexes, Floats
 from estimators.network.model import BRANCH_SIDES
 from harness.files.cells import as_text
 
 _AT_ONE_BUS = ("load", "gen", "sgen", "ext_grid", "shunt", "storage", "ward", "xward", "motor")
 _LEAST_PLACED = 0.5  # the share of the buses that must have coordinates, for the rest to be drawn between them
+# A bus without coordinates moves aside by this share of a usual branch, or it would hide a bus or a line.
+_ASIDE, _WAYS_ASIDE = 0.4, 12
 _PIVOTS = 50
 _REFINE_UP_TO, _REFINEMENTS = 400, 150  # refining needs every pair of buses, so only small drawings get it
 
@@ -77,15 +79,31 @@ def _coordinates(geo: Any) -> tuple[float, float]:
 
 
 def _filled_in(points: Floats, links: sparse.csr_array) -> Floats:
-    """A bus without coordinates lies at the mean of its neighbours, and a little aside, lest a spur hide its root."""
+    """A bus without coordinates lies near the mean of its neighbours."""
     if not (free := ~np.isfinite(points).all(axis=1)).any():
         return points
     centre, points = points[~free].mean(axis=0), points.copy()
     laplacian = csgraph.laplacian(links + links.T).tocsr()[free]
     anchored = laplacian[:, free] + 1e-9 * sparse.eye_array(free.sum())  # a part with no placed bus goes to the centre
-    aside = np.random.default_rng(0).normal(0, 0.02 * np.ptp(points[~free], axis=0).max(), (free.sum(), 2))
-    points[free] = centre + aside + spsolve(anchored.tocsc(), -laplacian[:, ~free] @ (points[~free] - centre))
-    return points
+    points[free] = centre + spsolve(anchored.tocsc(), -laplacian[:, ~free] @ (points[~free] - centre))
+    place, (start, end) = points[:, 0] + 1j * points[:, 1], links.nonzero()
+    lengths = abs(place[start] - place[end])
+    step = _ASIDE * (np.median(lengths[lengths > 0]) if lengths.any() else np.ptp(points, axis=0).max())
+    ways = np.exp(2j * np.pi * np.arange(_WAYS_ASIDE) / _WAYS_ASIDE)
+    for number, bus in enumerate(np.flatnonzero(free)):
+        choices, others = place[bus] + step * ways, (start != bus) & (end != bus)
+        if number < _REFINE_UP_TO and others.any():
+            place[bus] = choices[_clearance(choices, place[start[others]], place[end[others]]).argmax()]
+        else:
+            place[bus] = choices[number % _WAYS_ASIDE]
+    return np.stack([place.real, place.imag], axis=1)
+
+
+def _clearance(points: Complexes, start: Complexes, end: Complexes) -> Floats:
+    """Each point's distance from the nearest of these lines."""
+    span, apart = end - start, points[:, None] - start
+    along = np.clip((apart * span.conj()).real / np.maximum(abs(span) ** 2, 1e-300), 0, 1)
+    return np.asarray(abs(apart - along * span).min(axis=1))
 
 
 def _from_graph(links: sparse.csr_array) -> Floats:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:  # they need pandapower, which takes seconds to import, and th
     from harness.recording.stored_snapshots import StoredSnapshots
 
 UNDECIDED = "not decided"  # so begins the message of a check that did not pass only because the run stopped
+OTHERWISE = ". Otherwise: "  # in a failed check's message, what follows this held
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from estimators.display import ALARM, AXIS, INK, PALETTE, Figure, base_layout, shortened, text, thinned, value_axis
 from harness.recording.tables import Recording
 
+IN_HOURS_FROM_S = 7200
 _POINTS = 12_000  # for all of a panel's lines together
 _MARKS = 400  # across a lane; closer ones could not be told apart
 _MOST_EVENT_LANES, _MOST_VIOLATION_LANES, _MOST_SHADED = 12, 5, 30
@@ -67,6 +68,9 @@ def timeline(recording: Recording, summary: dict[str, Any]) -> Figure:
     lanes, names = _Lanes(max(summary["simulated_s"], 1e-3)), list(summary["estimators"])
     shapes = _add_failures(lanes, summary) + _add_events(lanes, recording.events)
     _add_grid(lanes, recording)
+    for one in summary.get("findings", [])[:_MOST_EVENT_LANES]:
+        span = [one["began_s"], one["ended_s"] or lanes.end_s]
+        lanes.bar(one["element"], span, f"{one['cause']} of {one['element']}", _VIOLATION, "line-ns-open")
     errors: list[dict[str, Any]] = []
     tests: list[dict[str, Any]] = []
     for number, name in enumerate(names):
@@ -117,7 +121,20 @@ def timeline(recording: Recording, summary: dict[str, Any]) -> Figure:
         "ticklabeloverflow": "allow",
         "tickfont": {"size": 11},
     }
+    if lanes.end_s >= IN_HOURS_FROM_S:
+        _to_hours(data, layout)
     return {"data": data, "layout": layout, "narrow": {"yaxis": inside}}
+
+
+def _to_hours(data: list[dict[str, Any]], layout: dict[str, Any]) -> None:
+    def hours(times_s: list[float | None]) -> list[float | None]:
+        return [None if time_s is None else round(time_s / 3600, 6) for time_s in times_s]
+
+    for trace in data:
+        trace["x"] = hours(trace["x"])
+    for shape in layout["shapes"]:
+        shape["x0"], shape["x1"] = hours([shape["x0"], shape["x1"]])
+    layout["xaxis"] |= {"title": {"text": "time (h)"}, "range": hours(layout["xaxis"]["range"])}
 
 
 def _add_failures(lanes: _Lanes, summary: dict[str, Any]) -> list[dict[str, Any]]:

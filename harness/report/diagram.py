@@ -10,9 +10,11 @@ import pyarrow.parquet as pq
 
 from estimators import InvalidInput
 from estimators.display import ALARM, INK, MUTED, Figure, shortened, text
-from harness.recording.result import Result
+from harness.recording.result import OTHERWISE, Result
 from harness.recording.timeline import event_names, failed_checks
 from harness.report import plots
+from harness.report.callouts import Label, callouts
+from harness.report.meters import visits
 from harness.report.places import Places, Point
 from harness.report.plots import Trace
 from harness.report.reactions import has_truth
@@ -28,7 +30,7 @@ _DEVICES = {
 }
 _ERROR_COLOURS = [[0, "#f1f7fc"], [0.5, "#5fa8d8"], [1, "#0b2f6b"]]
 _DARK_PU, _ERROR_DECADES = 0.01, 2  # a smaller error is never the darkest, so that a good run looks pale
-_EVENT = "#7b3fb5"
+_EVENT, _VISIT = "#7b3fb5", "#b35c00"
 
 
 def grid_diagram(result: Result) -> tuple[Figure | None, list[str]]:
@@ -45,11 +47,13 @@ def grid_diagram(result: Result) -> tuple[Figure | None, list[str]]:
         data += [trace | {"view": text(name)} for trace in _errors(result.buses[result.buses.estimator == name], scale)]
     events, labels = _events(result, places)
     failures, unplaced = _failures(failed, places)
-    rings = np.array([[one["x"], one["y"]] for one in failures]).reshape(-1, 2)
+    rings = np.array([one.point for one in failures]).reshape(-1, 2)
     events.append(
         plots.markers(rings, (), "failed check", symbol="circle-open", size=24, color=ALARM, line={"width": 2})
     )
-    figure = plots.diagram(buses, [*data, *plots.bus_names(buses), *events], annotations=labels + failures)
+    to_visit, named = _visits(result, places)
+    data += [*plots.bus_names(buses), to_visit, *events]
+    figure = plots.diagram(buses, data, annotations=callouts(failures + named + labels, buses))
     return figure | {"views": [text(name) for name in (names if scale else names[:1])]}, unplaced
 
 
@@ -128,7 +132,9 @@ def _error_scale(errors: pd.Series) -> dict[str, Any]:
 
 def _errors(rows: pd.DataFrame, scale: dict[str, Any]) -> list[Trace]:
     buses, size = rows.set_index("bus"), plots.marker_size(len(rows))
-    seen, lost = buses[buses.largest_error_pu.notna() & bool(scale)], buses[buses.unobserved_share > 0]
+    seen = buses[buses.largest_error_pu.notna() & bool(scale)]
+    # The times without any estimate concern no one bus, and the timeline shows them.
+    lost = buses[(buses.unobserved_share > buses.unobserved_share.min()) | (buses.unobserved_share == 1)]
     plain, edge = buses.drop(seen.index), {"width": 0.5 * (size > 4), "color": MUTED}
     colours = np.log10(seen.largest_error_pu.astype(float).clip(lower=1e-20)).round(2).tolist()
     notes = (f"largest error {error:.2g} pu" for error in seen.largest_error_pu)
@@ -140,7 +146,7 @@ def _errors(rows: pd.DataFrame, scale: dict[str, Any]) -> list[Trace]:
     ]
 
 
-def _events(result: Result, places: Places) -> tuple[list[Trace], list[dict[str, Any]]]:
+def _events(result: Result, places: Places) -> tuple[list[Trace], list[Label]]:
     at: dict[Point, list[str]] = defaultdict(list)
     labelled: dict[Point, list[str]] = defaultdict(list)
     for name, subject in zip(event_names(result.events), result.events.subject, strict=True):
@@ -152,33 +158,31 @@ def _events(result: Result, places: Places) -> tuple[list[Trace], list[dict[str,
     trace = plots.markers(
         np.array(list(at)).reshape(-1, 2), (text(", ".join(one)) for one in at.values()), "event", **style
     )
-    labels = {point: shortened(", ".join(names), 26) for point, names in labelled.items()}
-    return [trace], _callouts(labels, places.buses, _EVENT, 1) if len(labels) <= _MOST_LABELS else []
+    labels = [Label(point, shortened(", ".join(names), 26), _EVENT) for point, names in labelled.items()]
+    return [trace], labels if len(labels) <= _MOST_LABELS else []
 
 
-def _failures(failed: list[dict[str, Any]], places: Places) -> tuple[list[dict[str, Any]], list[str]]:
+def _failures(failed: list[dict[str, Any]], places: Places) -> tuple[list[Label], list[str]]:
     """Each lies at its element, or else at the first that its message names."""
     at: dict[Point, list[dict[str, Any]]] = defaultdict(list)
     unplaced = []
     for check in failed:
-        if points := places.of(check["element"] or "") or places.in_sentence(check["message"]):
+        if points := places.of(check["element"] or "") or places.in_sentence(check["message"].split(OTHERWISE)[0]):
             at[points[0]].append(check)
         else:
             unplaced.append(check["mark"])
-    labels = {point: "failed " + ", ".join(check["mark"] for check in checks) for point, checks in at.items()}
-    return _callouts(labels, places.buses, ALARM, -1), unplaced
+    marks = {point: ", ".join(check["mark"] for check in checks) for point, checks in at.items()}
+    return [Label(point, f"failed {mark}", ALARM) for point, mark in marks.items()], unplaced
 
 
-def _callouts(labels: dict[Point, str], buses: pd.DataFrame, colour: str, side: int) -> list[dict[str, Any]]:
-    """The labels lie in rows above the grid, or below it for a `side` of -1, so that they hide nothing."""
-    size = max(np.ptp(buses.x), np.ptp(buses.y)) or 1
-    edge, middle = buses.y.max() if side > 0 else buses.y.min(), (buses.x.min() + buses.x.max()) / 2
-    callouts = []
-    for number, (point, label) in enumerate(sorted(labels.items())):
-        x = point[0] if len(labels) == 1 else middle + 0.8 * size * ((number + 0.5) / len(labels) - 0.5)
-        y = edge + side * 0.07 * size * (1 + number % (2 if len(labels) < 6 else 3))
-        tail = {"ax": float(x), "ay": float(y), "axref": "x", "ayref": "y"}
-        arrow = {"arrowcolor": colour, "arrowwidth": 1, "arrowhead": 2, "arrowsize": 1.4, "standoff": 5}
-        box = {"bgcolor": colour, "borderpad": 2, "font": {"color": "#fff", "size": 11}}
-        callouts.append({"x": float(point[0]), "y": float(point[1]), "text": text(label), **tail, **arrow, **box})
-    return callouts
+def _visits(result: Result, places: Places) -> tuple[Trace, list[Label]]:
+    at: dict[Point, list[str]] = defaultdict(list)
+    for visit in visits(result.summary):
+        if points := places.of(visit.element):
+            at[points[0]].append(visit.element)
+    names = [", ".join(dict.fromkeys(elements)) for elements in at.values()]
+    style = {"symbol": "square", "size": 11, "color": _VISIT, "line": {"color": "#fff", "width": 1}}
+    trace = plots.markers(np.array(list(at)).reshape(-1, 2), map(text, names), "meter to visit", **style)
+    return trace, [Label(point, shortened(name, 26), _VISIT) for point, name in zip(at, names, strict=True)][
+        :_MOST_LABELS
+    ]

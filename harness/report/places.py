@@ -55,5 +55,9 @@ class Places:
         for device in result.devices.itertuples():
             for name in (device.device, device.link) if device.bus in at_bus else ():
                 points.setdefault(name or "", []).append(at_bus[device.bus])
+        for one in result.plans.itertuples() if "audits" in result.summary else ():  # a recording's own names
+            for name in (one.measurement, one.ct, one.vt, one.device):
+                if (place := points.get(f"{one.element_type}/{one.element}")) and name:
+                    points.setdefault(name, place)
         points.pop("", None)
         return points

@@ -56,7 +56,9 @@ def bus_names(buses: pd.DataFrame) -> list[Trace]:
         f"{bus} {shortened(name, 18)}" if name and not name.isdigit() and name != str(bus) else str(bus)
         for bus, name in buses["name"].items()
     ]
-    trace = markers(buses[["x", "y"]].to_numpy(), (), "bus names", size=marker_size(len(buses)), color="rgba(0,0,0,0)")
+    trace = markers(
+        buses[["x", "y"]].to_numpy(), (), "(bus names on or off)", size=marker_size(len(buses)), color="rgba(0,0,0,0)"
+    )
     trace |= {"mode": "markers+text", "text": [text(label) for label in labels], "textposition": "top right"}
     trace |= {"textfont": {"size": 10, "color": INK}, "visible": len(buses) <= _NAMED or "legendonly"}
     return [trace | ({"meta": "wide only"} if len(buses) > _NAMED_ON_A_PHONE else {})]

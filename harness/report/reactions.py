@@ -12,6 +12,7 @@ from estimators.errors import some
 from harness.files.cells import as_text
 from harness.recording.result import Result
 from harness.recording.tables import MADE
+from harness.recording.timeline import IN_HOURS_FROM_S
 
 _NOTICEABLY = 1.5  # times the undisturbed figure; the largest of a few noisy errors varies by less
 _MOST_NAMED = 3
@@ -29,6 +30,13 @@ class Reaction:
 
 
 def seconds(time_s: float) -> str:
+    if time_s >= IN_HOURS_FROM_S:
+        minutes, rest = divmod(round(time_s), 60)
+        return (
+            f"{minutes // 60}\u00a0h"
+            + f" {minutes % 60}\u00a0min" * bool(minutes % 60)
+            + f" {rest}\u00a0s" * bool(rest)
+        )
     return f"{time_s:.3f}".rstrip("0").rstrip(".") + "\u00a0s"
 
 

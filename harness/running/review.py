@@ -26,7 +26,7 @@ class Review:
 
     def __init__(self, rig: Rig, tables: dict[str, TableWriter], judge: Judge | None) -> None:
         self._rig, centre, is_recorded = rig, rig.centre, isinstance(rig.source, RecordedFeed)
-        audited = rig.needs.audited | {
+        self._audited = audited = rig.needs.audited | {
             task.name
             for task in centre.tasks
             if task.section.can_audit
@@ -43,7 +43,8 @@ class Review:
 
     def finish(self) -> list[str]:
         """Returns what went wrong."""
-        self._audits = self._auditor.finish()
+        audits = self._auditor.finish()  # one that only served a check on diagnoses is told if it found something
+        self._audits = {name: one for name, one in audits.items() if name in self._audited or len(one.findings)}
         self._scorecard.finish()
         return self._auditor.problems
 

@@ -1,12 +1,14 @@
 """The verdict of a finished run, and the rest of its summary."""
 
 import functools
+import hashlib
 import math
 from dataclasses import asdict
 from importlib import metadata
 from typing import Any
 
 from devices.timebase import SECOND, nanoseconds
+from harness.recording.result import labels
 from harness.recording.statistics import estimator_statistics
 from harness.recording.tables import FORMAT, Recording
 from harness.running.rig import Rig
@@ -57,9 +59,20 @@ def summarise(
             "duration_s": scenario.duration_s,
             "estimators": {name: as_written(section) for name, section in scenario.estimators.items()},
             "events": [as_written(event) for event in scenario.events],
+            **premises(rig),
         },
         "versions": versions(),
     }
+
+
+def premises(rig: Rig) -> dict[str, Any]:
+    """What two runs must share to be compared, and no table tells: the grid's file, and each check's keys."""
+    grid, names = rig.scenario.grid, labels((check.title, check.estimator or "") for check in rig.checks)
+    path = source_of(rig.scenario).folder / grid if isinstance(grid, str) else None
+    digest = hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest() if path and path.is_file() else None
+    written = (single for check in rig.scenario.expect for single in check.for_each(rig.scenario.estimators))
+    keys = [check.model_dump(mode="json", exclude={"name", "named_estimators", "call"}) for check in written]
+    return {"grid_digest": digest, "check_keys": dict(zip(names, keys, strict=False))}
 
 
 def as_written(section: Section) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """`gridrig compare`, and the test of significance behind it."""
 
+import copy
 import dataclasses
 import itertools
 import json
@@ -9,6 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from scipy import stats
@@ -17,7 +19,7 @@ import harness
 from harness.campaigns.comparing.comparison import compare
 from harness.campaigns.comparing.sides import Side, load_side
 from harness.campaigns.comparing.significance import chances
-from tests.harness.scenarios import gridrig, small
+from tests.harness.scenarios import case14, gridrig, small
 
 RELEASED = Path(__file__).parents[1] / "released" / "57951f1" / "results"
 NOISY = """
@@ -242,3 +244,22 @@ def test_an_unfinished_campaign_and_one_with_other_cases_are_refused(tmp_path):
     for other, said in ((part, "is unfinished"), (RELEASED / "starter", "lacks the case links.scada.loss=0")):
         run = gridrig("compare", whole, other, "--out", tmp_path)
         assert (run.exit_code, said in run.stderr) == (2, True), run.output
+
+
+@pytest.mark.slow
+def test_a_narrower_window_or_an_edited_grid_is_not_compared_in_silence(tmp_path):
+    def stored(folder, net, **window):
+        pp.to_json(net, tmp_path / "grid.json")
+        expect = [{"kind": "voltage_error", "below_pu": 0.01, **window}]
+        return harness.run(small(grid=str(tmp_path / "grid.json"), expect=expect), out=tmp_path / folder).folder
+
+    net = copy.deepcopy(case14())
+    before, same, narrower = stored("a", net), stored("b", net, from_s=0), stored("c", net, until_s=2)
+    net.line.loc[0, "length_km"] *= 1.1
+    assert gridrig("compare", before, same, "--out", tmp_path).exit_code == 0
+    for after, said in (
+        (narrower, "until_s of voltage_error[e] was null, and is 2"),
+        (stored("d", net), "file has changed"),
+    ):
+        done = gridrig("compare", before, after, "--out", tmp_path)
+        assert done.exit_code == 2 and said in done.output

@@ -42,6 +42,7 @@ def test_a_faulty_ct_is_named_and_its_correction_cures_it(tmp_path):
     assert abs(pd.Timestamp(finding["began"]) - START - pd.Timedelta(hours=12)) <= pd.Timedelta(hours=1.5)
     page = Path(answer["report"]).read_text("utf-8")
     assert re.search("<h2>(.*?)</h2>", page)[1] == "Meters to visit" and "NORTH.LINE.3.FROM.P" in page
+    assert '"name":"meter to visit"' in page and '"text":"time (h)"' in page
 
     written(tmp_path, {CT: 1.04})
     Path(replay(tmp_path)[1]["corrections"]).rename(tmp_path / "fix.csv")

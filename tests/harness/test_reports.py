@@ -1,5 +1,7 @@
 """The reports, in a real browser."""
 
+import copy
+import itertools
 import json
 import os
 import re
@@ -11,7 +13,9 @@ import pytest
 
 import harness
 from estimators.display import thinned
-from tests.harness.scenarios import gridrig
+from harness.grid.drawing import branch_table, bus_positions
+from harness.report.callouts import Label, callouts
+from tests.harness.scenarios import case14, gridrig
 from tests.outside import tool
 
 HOSTILE = "<img src=x onerror=console.error(1)></script>"
@@ -85,3 +89,18 @@ def test_thinning_hides_no_peak():
     times, kept = thinned(pd.Series(values.index.astype(float)), values, 3000)
     assert len(kept) <= 3000
     assert set(peaks) | {123_456} <= set(times)
+
+
+def test_a_bus_without_coordinates_does_not_lie_on_the_line_between_its_neighbours():
+    net = copy.deepcopy(case14())
+    net.bus.loc[2, "geo"] = None  # it joins 1 and 3, as line 3 does
+    place = bus_positions(net, branch_table(net)).set_index("bus").eval("x + 1j * y", engine="python")
+    assert abs(((place[2] - place[1]) / (place[3] - place[1])).imag) > 0.15
+
+
+def test_labels_at_one_place_stay_near_it_and_apart():
+    buses = pd.DataFrame(np.random.default_rng(0).random((30, 2)), columns=["x", "y"])
+    drawn = callouts([Label((0.5, 0.5), "ten signs.", "red")] * 4, buses)
+    offsets = np.array([[one["ax"], one["ay"]] for one in drawn])
+    assert np.hypot(*offsets.T).max() < 130
+    assert all((abs(one - other) >= (70, 19)).any() for one, other in itertools.combinations(offsets, 2))

@@ -46,7 +46,8 @@ def _value(mean: float, lacks: int, seeds: int, is_verdict: bool) -> str:
 
 def render_comparison(comparison: Comparison) -> str:
     figures, pairs = comparison.figures, comparison.pairs
-    drawn = figures[~figures.is_verdict & (figures.seeds > 1) & (figures.finding != "the same")].head(_MOST_PLOTS)
+    has_both = (figures.seeds > 1) & figures.before.notna() & figures.after.notna()
+    drawn = figures[~figures.is_verdict & has_both & (figures.finding != "the same")].head(_MOST_PLOTS)
     several = figures.case.nunique() > 1
     titles = [one.figure + f", with {one.case}" * several for one in drawn.itertuples()]
     plots = {

@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -33,6 +33,8 @@ class Side:
     checks: pd.DataFrame
     estimators: pd.DataFrame
     options: dict[str, str] | None = None  # of the estimators, by dotted key; None where an older result does not tell
+    grid_digest: str | None = None  # of its file, if it has one
+    check_keys: dict[str, dict[str, Any]] = field(default_factory=dict)  # by label
 
 
 def load_side(folder: Path) -> Side:
@@ -53,6 +55,8 @@ def load_side(folder: Path) -> Side:
         pd.DataFrame([pair | one | {"check": one["label"]} for one in outcome.checks], columns=_CHECK_COLUMNS),
         pd.DataFrame([pair | one for one in outcome.estimators]),
         dotted_options(written["estimators"]) if "estimators" in written else None,
+        written.get("grid_digest"),
+        written.get("check_keys", {}),
     )
 
 
@@ -75,7 +79,8 @@ def _of_campaign(campaign: Campaign) -> Side:
     premises = {key: about.get(key) for key in ("grid", "duration_s")}
     settings = {key: as_text(value) for key, value in from_text(about["settings"]).items()}
     tables = (campaign.runs, campaign.checks, campaign.estimators)
-    return Side(campaign.folder, summary["name"], premises, settings, *tables, about.get("options"))
+    written = (about.get("options"), about.get("grid_digest"), about.get("check_keys", {}))
+    return Side(campaign.folder, summary["name"], premises, settings, *tables, *written)
 
 
 def shared_seeds(before: Side, after: Side) -> list[int]:
@@ -111,8 +116,15 @@ def mismatches(before: Side, after: Side) -> Iterator[str]:
             yield f"{key} was {earlier}, and is {after.premises[key]}"
     for noun, names in _only_in(before, after):
         yield f"{after.folder} lacks the {noun} {some(names, 5)}"
-    for one in changed_limits(before, after).drop_duplicates("check").itertuples():
+    if before.grid_digest and after.grid_digest and before.grid_digest != after.grid_digest:
+        yield "the grid's file has changed"
+    limits = changed_limits(before, after).drop_duplicates("check")
+    for one in limits.itertuples():
         yield f"the limit of {one.check} was {one.limit_before:g}, and is {one.limit_after:g}"
+    for check, keys in before.check_keys.items():
+        later = {} if check in set(limits.check) else after.check_keys.get(check, {})
+        for key in (key for key in keys if key in later and keys[key] != later[key]):
+            yield f"{key} of {check} was {as_text(keys[key])}, and is {as_text(later[key])}"
     if has_truth(before) != has_truth(after):
         yield "only one of them knows its errors"
 

@@ -51,7 +51,7 @@ def command(name: str) -> Callable[[Callable[..., int]], None]:
                     say(("error: ", "bold red"), describe_write_error(error), error=True)
                     status = BAD_INPUT
                 except KeyboardInterrupt:
-                    say("Interrupted. Earlier results are as they were.", error=True)
+                    say("Interrupted. What had not finished has replaced no earlier results.", error=True)
                     status = INTERRUPTED
             raise typer.Exit(status)
 

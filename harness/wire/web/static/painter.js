@@ -4,6 +4,8 @@ import { colourOf, freshContext } from "./dom.js";
 import { ROOM_FOR_NAMES_PX, ROOM_FOR_SYMBOLS_PX, ROOM_FOR_VALUES_PX, along } from "./figure.js";
 
 const HEAVY_PERCENT = 80;
+const NAME_LETTERS = 14;
+const PHONE_PX = 500; // there names would cover the grid, and a tap tells them
 const NORMAL_BAND = 0.5; // the share of the way to a voltage limit that counts as normal
 const COLOURS = [
   "card",
@@ -140,7 +142,10 @@ export class Painter {
     if (size !== 0) this.#shape("circle", bus, radius, look);
     if (!this.hasNames) return;
     const { id, name } = bus.subject;
-    const text = /\p{L}/u.test(name) && this.hasValues ? name.slice(0, 16) : id.slice("bus/".length);
+    const index = id.slice("bus/".length); // by which the log calls it
+    const letters = /\p{L}/u.test(name) && name !== index && this.hasValues && this.width > PHONE_PX ? [...name] : [];
+    const shown = letters.length > NAME_LETTERS ? [...letters.slice(0, NAME_LETTERS - 1), "…"] : letters;
+    const text = `${index} ${shown.join("")}`.trim();
     this.#labels.push({ text, x: bus.x + radius + 3, y: bus.y - 7, colour: "ink", rank: 1 });
     if (size > 0 && (this.hasValues || isBeyond)) {
       const colour = isBeyond ? "bad" : look === "normal" ? "quiet" : look;
