@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import simpy
 
+from devices.compiling import kernel
 from devices.fleet import SIGMA_MARGIN, Fleet, Wiring, apply_faults
 from devices.grid import Bools, Complexes, Floats, Grid, Ints
 from devices.links import LinkSettings
 from devices.noise import NoiseBank, uniform_once
 from devices.timebase import MILLISECOND, nanoseconds
+from devices.transformers import limits_at
 
 _LEAST_NOISE = 1e-6
 _PIECES_IN_A_SWING = 4  # of a response time: far more than a swing of 2 Hz needs
@@ -69,9 +71,9 @@ class RtuFleet(Fleet):
         channel, count = transducers.channel, len(wiring.names)
         self.measurement_device = wiring.device[channel]
         self._voltage_channel = np.maximum.accumulate(np.arange(len(wiring.point)) * ~wiring.is_current)[channel]
-        self._is_power = wiring.is_current[channel]
-        self._to_power = transducers.mva_per_ka * np.where(transducers.reactive, -1j, 1)
-        self.rating = wiring.rating[channel] * np.where(self._is_power, abs(self._to_power), 1)
+        is_power = wiring.is_current[channel]
+        self._to_power = np.where(transducers.reactive, -1j, 1) * transducers.mva_per_ka.astype(complex)
+        self.rating = wiring.rating[channel] * np.where(is_power, abs(self._to_power), 1)
         self._range = settings.full_scale * self.rating
         self._step = 2 * self._range / 2**settings.bits
         self._noise = NoiseBank(seed, wiring.names, "noise", np.bincount(self.measurement_device, minlength=count))
@@ -79,6 +81,10 @@ class RtuFleet(Fleet):
         self.skew_ns, self.response_ns = (round(ms * MILLISECOND) for ms in (settings.skew_ms, settings.response_ms))
         # Where the skew allows it, the whole mean is taken after the scan's start.
         self._age_ns = (share * max(self.skew_ns - self.response_ns, 0)).astype(np.int64)
+        of_rating = max(settings.noise, _LEAST_NOISE) ** 2 + settings.deadband**2 / 3
+        self._transducer_variance = of_rating * self.rating**2 + self._step**2 / 12
+        self._noise_variance, self._deadband = (settings.noise * self.rating) ** 2, settings.deadband * self.rating
+        self._partner = _partners(channel)
         self._held = np.full(len(channel), np.inf)
         self._indications, self._changed_ns = (
             grid.indications(wiring.status_point, 0),
@@ -106,25 +112,24 @@ class RtuFleet(Fleet):
     def datasheet_sigma(self, values: Floats) -> Floats:
         """A phase error moves P in proportion to Q, and Q to P. Where the other is not measured, the rating stands
         in."""
-        settings, channel, square = self.settings, self.transducers.channel, values**2
-        other = np.where(
-            np.bincount(channel)[channel] == 2, np.bincount(channel, square)[channel] - square, self.rating**2 / 3
+        sigma, channels = np.empty(len(values)), (self._voltage_channel, self.transducers.channel)
+        own = (self.rating, self._transducer_variance, self.transducers.relative_sigma)
+        _datasheet(
+            self.transformers.table,
+            self.wiring.rating,
+            *channels,
+            self._partner,
+            *own,
+            np.ascontiguousarray(values),
+            sigma,
         )
-        other, load = np.maximum(other, 0) * self._is_power, self.wiring.rating.astype(complex)
-        load[channel] *= np.sqrt(square + other) / self.rating
-        ratio, phase = (
-            variance[self._voltage_channel] + self._is_power * variance[channel]
-            for variance in self.transformers.variances(load)
-        )
-        of_transducer = (
-            max(settings.noise, _LEAST_NOISE) ** 2 + settings.deadband**2 / 3
-        ) * self.rating**2 + self._step**2 / 12
-        of_transducer = of_transducer + self.transducers.relative_sigma**2 * (square + other)
-        return SIGMA_MARGIN * np.sqrt(ratio * square + phase * other + of_transducer)
+        return sigma
 
     def true_values(self, time_ns: int | Ints) -> Floats:
         """What flawless instruments would read at one instant, or at one for each channel."""
-        return self._quantities(self.grid.phasors(self.wiring.point, time_ns)).real
+        found = np.zeros(len(self.rating), complex)
+        self._add_quantities(self.grid.phasors(self.wiring.point, time_ns), np.ones(len(self.wiring.names)), found)
+        return found.real
 
     def fed_by(self, channels: Ints) -> Ints:
         return np.flatnonzero(np.isin(self.transducers.channel, channels) | np.isin(self._voltage_channel, channels))
@@ -135,16 +140,14 @@ class RtuFleet(Fleet):
 
     def _scan(self, sampled: Ints) -> tuple[Floats, Bools]:
         """The values, and which of them overflow."""
-        mean, settings, by_channel = np.zeros(len(self.rating), complex), self.settings, sampled[self.wiring.device]
+        mean, by_channel = np.zeros(len(self.rating), complex), sampled[self.wiring.device]
         for middle_ns, share in self._pieces(sampled):
-            primary = self.grid.phasors(self.wiring.point, middle_ns[self.wiring.device])
-            apply_faults(self.channel_faults, primary, by_channel, middle_ns[self.wiring.device])
-            mean += share[self.measurement_device] * self._quantities(primary * self.transformers.gain(primary))
-        sigma = np.hypot(settings.noise * self.rating, self.transducers.relative_sigma * abs(mean))
-        values = mean.real + sigma * self._noise.draw()
-        overflow = abs(values) > self._range
-        values = np.round(np.clip(values, -self._range, self._range) / self._step) * self._step
-        self._held = np.where(abs(values - self._held) > settings.deadband * self.rating, values, self._held)
+            primary = self.grid.phasors(self.wiring.point, of_ns := middle_ns[self.wiring.device])
+            apply_faults(self.channel_faults, primary, by_channel, of_ns)
+            self._add_quantities(primary * self.transformers.gain(primary), share, mean)
+        noise = (self._noise_variance, self.transducers.relative_sigma, self._noise.draw())
+        overflow = np.empty(len(mean), bool)
+        _convert(mean, *noise, self._range, self._step, self._deadband, self._held, overflow)
         values, by_measurement = self._held.copy(), sampled[self.measurement_device]
         self._distort(values, by_measurement)
         for interval in self.stuck:  # a frozen value keeps its good quality
@@ -160,21 +163,95 @@ class RtuFleet(Fleet):
         opened = sampled - self.response_ns
         first, last = int(opened.min()), int(sampled.max())
         cuts = {jump.time_ns for jump in self.grid.jumps(first, last)}
+        if not (cuts or self.grid.swings):
+            yield np.maximum((opened + sampled) // 2, 0), np.ones(len(sampled))
+            return
         if self.grid.swings:
             cuts |= set(range(first, last, -(-self.response_ns // _PIECES_IN_A_SWING)))
         for start_ns, end_ns in itertools.pairwise(sorted(cuts | {first, last})):
             start, end = np.clip(start_ns, opened, sampled), np.clip(end_ns, opened, sampled)
             yield np.maximum((start + end) // 2, 0), (end - start) / self.response_ns
 
-    def _quantities(self, phasors: Complexes) -> Complexes:
-        """By measurement: the real part is its value, and the size that of the voltage or the apparent power."""
-        voltage, current = phasors[self._voltage_channel], phasors[self.transducers.channel]
-        return np.where(self._is_power, self._to_power * voltage * current.conj(), abs(voltage))
+    def _add_quantities(self, phasors: Complexes, share: Floats, total: Complexes) -> None:
+        """`share` is by device."""
+        channels = (self._voltage_channel, self.transducers.channel)
+        _add_quantities(phasors, *channels, self._to_power, self.measurement_device, share, total)
 
     def _read_status_points(self, running: Bools, time_ns: int) -> Bools:
         present = self.grid.indications(self.wiring.status_point, int(self.env.now))
-        moved = (present != self._indications) & running[self.wiring.status_device]
+        if not (moved := present != self._indications).any():
+            return np.zeros(len(running), bool)
+        moved &= running[self.wiring.status_device]
         # New arrays, as messages still on their way hold the old ones.
         self._indications = np.where(moved, present, self._indications)
         self._changed_ns = np.where(moved, time_ns, self._changed_ns)
         return np.bincount(self.wiring.status_device[moved], minlength=len(running)) > 0
+
+
+def _partners(channel: Ints) -> Ints:
+    """By measurement: the other one on its channel, or -1."""
+    count, number = np.bincount(channel)[channel], np.arange(len(channel))
+    return np.where(count == 2, np.bincount(channel, number)[channel].astype(np.int64) - number, -1)
+
+
+@kernel
+def _add_quantities(
+    phasors: Complexes, voltage: Ints, channel: Ints, to_power: Complexes, device: Ints, share: Floats, total: Complexes
+) -> None:
+    """By measurement: the real part is its value, and the size that of the voltage or the apparent power."""
+    for at in range(len(total)):
+        u, i = phasors[voltage[at]], phasors[channel[at]]
+        if channel[at] == voltage[at]:
+            total[at] += share[device[at]] * np.sqrt(u.real * u.real + u.imag * u.imag)
+        else:
+            total[at] += share[device[at]] * (to_power[at] * u * i.conjugate())
+
+
+@kernel
+def _convert(
+    mean: Complexes,
+    variance: Floats,
+    relative_sigma: Floats,
+    noise: Floats,
+    reach: Floats,
+    step: Floats,
+    deadband: Floats,
+    held: Floats,
+    overflow: Bools,
+) -> None:
+    """Adds the noise, cuts off at the converter's `reach` and rounds. A value beyond its deadband is `held`."""
+    for at in range(len(mean)):
+        square = mean[at].real * mean[at].real + mean[at].imag * mean[at].imag
+        value = mean[at].real + np.sqrt(variance[at] + relative_sigma[at] * relative_sigma[at] * square) * noise[at]
+        overflow[at] = abs(value) > reach[at]
+        value = np.rint((np.copysign(reach[at], value) if overflow[at] else value) / step[at]) * step[at]
+        if abs(value - held[at]) > deadband[at]:
+            held[at] = value
+
+
+@kernel
+def _datasheet(
+    transformers: Floats,
+    channel_rating: Floats,
+    voltage: Ints,
+    channel: Ints,
+    partner: Ints,
+    rating: Floats,
+    of_transducer: Floats,
+    relative_sigma: Floats,
+    values: Floats,
+    sigma: Floats,
+) -> None:
+    """sigma^2 = ratio x^2 + phase y^2 + the transducer's own, for a reading x and its partner y. The transformers'
+    variances are those of errors spread evenly within their limits at this load. A VT's do not depend on it."""
+    for at in range(len(values)):
+        square, other = values[at] * values[at], 0.0
+        ratio, phase = limits_at(transformers, voltage[at], 1 + 0j)
+        ratio, phase = ratio * ratio, phase * phase
+        if channel[at] != voltage[at]:
+            other = values[partner[at]] * values[partner[at]] if partner[at] >= 0 else rating[at] * rating[at] / 3
+            load = complex(channel_rating[channel[at]] * np.sqrt(square + other) / rating[at], 0.0)
+            of_ct = limits_at(transformers, channel[at], load)
+            ratio, phase = ratio + of_ct[0] * of_ct[0], phase + of_ct[1] * of_ct[1]
+        own = of_transducer[at] + relative_sigma[at] * relative_sigma[at] * (square + other)
+        sigma[at] = SIGMA_MARGIN * np.sqrt((ratio * square + phase * other) / 3 + own)

@@ -63,11 +63,6 @@ class Transformers:
         """The secondary phasor, referred to the primary, over the true one."""
         return _gains(self.table, primary)
 
-    def variances(self, primary: Complexes) -> tuple[Floats, Floats]:
-        """Of the ratio and the phase, among all transformers of the class."""
-        ratio, phase = _variances(self.table, primary)
-        return ratio, phase
-
 
 @kernel
 def limits_at(table: Floats, channel: int, primary: complex) -> tuple[float, float]:
@@ -98,12 +93,3 @@ def _gains(table: Floats, primary: Complexes) -> Complexes:
     for channel in range(len(primary)):
         gain[channel] = gain_at(table, channel, primary[channel])
     return gain
-
-
-@kernel
-def _variances(table: Floats, primary: Complexes) -> Floats:
-    variances = np.empty((2, len(primary)))
-    for channel in range(len(primary)):
-        ratio, phase = limits_at(table, channel, primary[channel])
-        variances[0, channel], variances[1, channel] = ratio * ratio / 3, phase * phase / 3
-    return variances

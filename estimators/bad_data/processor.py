@@ -65,6 +65,8 @@ class BadDataProcessor:
 
     def ranked(self, above: float, among: Bools | None = None) -> list[int]:
         """The undecided rows whose normalised residual is above a limit, worst first. They count as suspected."""
+        if self.residuals.detection(self.snapshot.false_alarm_rate).largest_residual < above:
+            return []
         score = self.residuals.score * (self.undecided if among is None else self.undecided & among)
         found = np.flatnonzero(score > above)
         ranking: list[int] = found[np.argsort(-score[found], kind="stable")].tolist()

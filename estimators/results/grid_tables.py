@@ -17,7 +17,7 @@ from estimators.results.measurement_table import fitted_values
 from estimators.results.switch_flows import coupler_flows
 
 _WEAK_PU = 0.05  # a standard deviation as wide as the band that a voltage is kept in
-_STATUSES = np.array(["dead", "unobservable", "pseudo", "weak", "measured"], object)  # the first that holds
+_BY_WEAKNESS = np.array(["measured", "weak"], object)
 _UNKNOWN = complex(np.nan, np.nan)
 _FLOW_ORDERS = WeakKeyDictionary[Network, pd.Series]()
 
@@ -25,27 +25,25 @@ _FLOW_ORDERS = WeakKeyDictionary[Network, pd.Series]()
 def voltage_columns(
     snapshot: PreparedSnapshot, residuals: Residuals, voltage: Complexes, doubt: Complexes | None
 ) -> dict[str, np.ndarray]:
-    network, solution = snapshot.problem.binding.network, residuals.solution
-    coverage, seen = solution.coverage, np.where(np.isnan(voltage), np.nan, 1.0)
-    along, across = (network.at_buses(np.sqrt(variance)) * seen for variance in residuals.state_variance())
-    rivals = ((network.at_buses(state) - voltage) * np.exp(-1j * np.angle(voltage)) for state in solution.rivals)
+    network, solution, size = snapshot.problem.binding.network, residuals.solution, abs(voltage)
+    coverage, angle, nan_or_0 = solution.coverage, np.arctan2(voltage.imag, voltage.real), 0 * size
+    along, across = (network.at_buses(np.sqrt(variance)) + nan_or_0 for variance in residuals.state_variance())
+    rivals = ((network.at_buses(state) - voltage) * np.exp(-1j * angle) for state in solution.rivals)
     widest = along, across
     for apart in (*rivals, *([] if doubt is None else [doubt])):
         widest = np.maximum(widest[0], np.hypot(along, apart.real)), np.maximum(widest[1], np.hypot(across, apart.imag))
     along, across = widest
-    pseudo = network.at_buses(pseudo_measured_nodes(snapshot.analyser, solution.readings, coverage), False)
-    states = [
-        network.bus_node < 0,
-        network.at_buses(coverage.island, -1) < 0,
-        pseudo,
-        np.hypot(along, across) > _WEAK_PU,
-    ]
-    status = _STATUSES[np.argmax([*states, np.ones(len(pseudo), bool)], axis=0)]
+    status = _BY_WEAKNESS.take(along * along + across * across > _WEAK_PU**2)
+    if coverage.pseudo.any():
+        pseudo = pseudo_measured_nodes(snapshot.analyser, solution.readings, coverage)
+        status[network.at_buses(pseudo, False)] = "pseudo"
+    status[network.at_buses(coverage.island, -1) < 0] = "unobservable"
+    status[network.bus_node < 0] = "dead"
     return {
-        "vm_pu": abs(voltage),
-        "va_degree": np.degrees(np.angle(voltage)),
+        "vm_pu": size,
+        "va_degree": np.degrees(angle),
         "vm_std_pu": along if snapshot.problem.has_reactive_power else along * np.nan,
-        "va_std_degree": np.degrees(across / abs(voltage)),
+        "va_std_degree": np.degrees(across / size),
         "status": status,
     }
 

@@ -30,31 +30,6 @@ class NoEstimate(Exception):
         return cls(next(outcome for kind, outcome in _OUTCOMES.items() if isinstance(error, kind)), str(error))
 
 
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """What an estimator says that it could see. It is the same object for as long as that stays the same."""
-
-    unobservable: list[Any] = field(default_factory=list)  # buses
-    pseudo_measured: list[Any] = field(default_factory=list)
-    restored: bool = False  # pseudo-measurements were needed
-    islands: int = 0  # 0 if it does not say
-    smaller_islands: list[list[Any]] = field(default_factory=list)  # the largest is most of the grid, and not listed
-    critical: list[Any] | None = None
-
-    @classmethod
-    def of(cls, workings: Workings, with_critical: bool) -> "Observed":
-        coverage, network = workings.solution.coverage, workings.network
-        count = len(coverage.reference)
-        return cls(
-            network.buses_of(coverage.outside),
-            workings.pseudo_measured_buses(),
-            bool(coverage.pseudo.any()),
-            count,
-            network.bus_groups(coverage.island)[1:] if count > 1 else [],
-            workings.observability().critical if with_critical else None,
-        )
-
-
 class FloatingIslands(NamedTuple):
     """The islands whose angle no phasor ties to the clock."""
 
@@ -69,6 +44,33 @@ def floating_islands(workings: Workings) -> FloatingIslands | None:
     is_tied = np.append(coverage.synchronised, True)[coverage.island]
     island = network.at_buses(np.where(is_tied, -1, coverage.island), -1)
     return FloatingIslands(island, network.node_bus[coverage.reference])
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """What an estimator says that it could see. It is the same object for as long as that stays the same."""
+
+    unobservable: list[Any] = field(default_factory=list)  # buses
+    pseudo_measured: list[Any] = field(default_factory=list)
+    restored: bool = False  # pseudo-measurements were needed
+    islands: int = 0  # 0 if it does not say
+    smaller_islands: list[list[Any]] = field(default_factory=list)  # the largest is most of the grid, and not listed
+    critical: list[Any] | None = None
+    floating: FloatingIslands | None = None
+
+    @classmethod
+    def of(cls, workings: Workings, with_critical: bool) -> "Observed":
+        coverage, network = workings.solution.coverage, workings.network
+        count = len(coverage.reference)
+        return cls(
+            network.buses_of(coverage.outside),
+            workings.pseudo_measured_buses(),
+            bool(coverage.pseudo.any()),
+            count,
+            network.bus_groups(coverage.island)[1:] if count > 1 else [],
+            workings.observability().critical if with_critical else None,
+            floating_islands(workings),
+        )
 
 
 @dataclass(eq=False, slots=True)
@@ -111,7 +113,7 @@ class Output:
     @classmethod
     def of_estimate(cls, estimate: Estimate, observed: Observed) -> "Output":
         workings, test = workings_of(estimate), estimate.detection
-        findings, network, floating = workings.findings, workings.network, floating_islands(workings)
+        findings, network, floating = workings.findings, workings.network, observed.floating
         output = cls(
             network, estimate.voltage, floating, observed, workings.consistent, workings.used_count, NOTHING, NOTHING
         )

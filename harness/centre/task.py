@@ -2,7 +2,6 @@
 
 import weakref
 from abc import ABC, abstractmethod
-from time import perf_counter
 from typing import Any
 
 from devices.timebase import SECOND
@@ -13,6 +12,7 @@ from estimators.results.estimate import workings_of
 from harness.centre.external.runner import Runner
 from harness.centre.inputs import Attempt, Inputs
 from harness.centre.output import NoEstimate, Observed, Output
+from harness.centre.stopwatch import working_s
 from harness.centre.telemetry import Telemetry
 from harness.centre.topology import Epoch
 from harness.spec.estimating import EstimatorSection
@@ -30,7 +30,7 @@ class Task(ABC):
 
     def attempt(self, telemetry: Telemetry, epoch: Epoch, now_ns: int) -> Attempt:
         attempt = self.inputs.gather(telemetry, epoch, now_ns)
-        began, network = perf_counter(), epoch.network_at(now_ns)
+        began, network = working_s(), epoch.network_at(now_ns)
         output: Output | NoEstimate
         if isinstance(network, InvalidInput):
             output = NoEstimate.of(network)
@@ -40,7 +40,7 @@ class Task(ABC):
             output = NoEstimate.of(Unobservable(live, [], "There is no usable reading."))
         else:
             output = self.estimate(network, attempt.measurements, now_ns)
-        self.compute_s += perf_counter() - began
+        self.compute_s += working_s() - began
         return Attempt(*attempt[:-1], output)
 
     @abstractmethod
@@ -69,9 +69,9 @@ class LibraryTask(Task):
                 self._estimator = Estimator(network, **self.options)
             estimate = estimate_plainly(self._estimator, measurements, self._last)
             workings = workings_of(estimate)
-            if (coverage := workings.solution.coverage) not in self._observed:
-                self._observed[coverage] = Observed.of(workings, self.lists_critical)
-            output = Output.of_estimate(estimate, self._observed[coverage])
+            if (observed := self._observed.get(coverage := workings.solution.coverage)) is None:
+                observed = self._observed[coverage] = Observed.of(workings, self.lists_critical)
+            output = Output.of_estimate(estimate, observed)
         except (Unobservable, NotConverged, InvalidInput) as failure:
             return NoEstimate.of(failure)
         if coverage.complete or self._last is None:

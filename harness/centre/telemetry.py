@@ -86,13 +86,14 @@ class Telemetry:
     def _take(self, group: Group, reports: RtuReports, sigma: Floats | None, arrived: Bools) -> None:
         numbers = group.numbers
         wiring = group.wiring
-        heard = arrived[wiring.status_device]
+        heard = slice(None) if (all_arrived := arrived.all()) else arrived[wiring.status_device]
         changed = reports.changed_ns[heard]
         seen = np.maximum(reports.sampled_ns[wiring.status_device[heard]], changed)
         self._topology.report(wiring.status_point[heard], reports.indications[heard], seen, changed)
         if reports.values is not None and sigma is not None and reports.overflow is not None:
             sampled = reports.sampled_ns[group.measurement_device]
-            newer = arrived[group.measurement_device] & (sampled >= self.sampled_ns[numbers])
+            newer = sampled >= self.sampled_ns[numbers]
+            newer = newer if all_arrived else newer & arrived[group.measurement_device]
             targets = (self.values, self.std_dev, self.sampled_ns, self.disowned)
             for target, source in zip(targets, (reports.values, sigma, sampled, reports.overflow), strict=True):
-                target[numbers][newer] = source[newer]
+                np.copyto(target[numbers], source, where=newer)

@@ -10,7 +10,8 @@ from harness.cli.output import progress_bar
 from harness.recording.folder import check_target, folder_name
 from harness.report.terminal import say, say_verdict
 from harness.running.rig import assemble
-from harness.running.simulation import run_rig, warm_up
+from harness.running.simulation import run_rig
+from harness.running.warm_up import warm_up
 from harness.scenario.changes import parse_changes
 from harness.wire.federation import Federation, FederationFailed, Membership
 

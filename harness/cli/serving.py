@@ -14,7 +14,8 @@ from harness.field.streamed_pmus import StreamedFleet
 from harness.recording.folder import check_target, folder_name, write_whole
 from harness.report.terminal import say, say_verdict
 from harness.running.rig import Rig, assemble
-from harness.running.simulation import run_rig, warm_up
+from harness.running.simulation import run_rig
+from harness.running.warm_up import warm_up
 from harness.scenario.changes import parse_changes
 from harness.streams.input_streams import LiveStream
 from harness.wire.control import RemoteControl

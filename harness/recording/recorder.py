@@ -52,6 +52,10 @@ class Recorder:
         self._known_views: weakref.WeakKeyDictionary[Observed, dict[bytes, _View]] = weakref.WeakKeyDictionary()
         self._last_failures: dict[str, tuple[Any, int]] = {}  # by estimator: the epoch, and its view
         self._views = 0
+        self._places = {
+            "bus": layout.whole_buses[layout.whole_bus].to_numpy(),
+            "phase": np.array(["a", "b", "c", None])[layout.phase],
+        }
 
     def observe(self, task: Task, attempt: Attempt) -> None:
         output, when = attempt.output, {"estimator": task.name, "time_s": attempt.time_ns / SECOND}
@@ -86,17 +90,15 @@ class Recorder:
             )
 
     def _add_voltages(self, output: Output, score: Score, when: Row) -> None:
-        layout, count, true_voltage = self._layout, self._layout.buses, score.true_voltage
+        true_voltage = score.true_voltage
         columns = output.bus_columns() if output.bus_columns else _plain_columns(output.network, output.voltage)
         if score.turn_degree is not None:
             columns = columns | {"va_degree": (columns["va_degree"] + score.turn_degree + 180) % 360 - 180}
         self._tables["voltages"].add_columns(
-            estimator=np.full(count, when["estimator"], object),
-            time_s=np.full(count, when["time_s"]),
-            bus=layout.whole_buses[layout.whole_bus].to_numpy(),
-            phase=np.array(["a", "b", "c", None])[layout.phase],
+            **when,
+            **self._places,
             true_vm_pu=abs(true_voltage),
-            true_va_degree=np.angle(true_voltage, deg=True),
+            true_va_degree=np.degrees(np.arctan2(true_voltage.imag, true_voltage.real)),
             **columns,
         )
 

@@ -1,5 +1,6 @@
 """The tables of a run. Their columns are part of the stored format: add to them, and never change one."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -22,10 +23,11 @@ _ROWS_IN_MEMORY = 20_000
 _TYPES = {"s": pa.string(), "f": pa.float64(), "i": pa.int64(), "b": pa.bool_()}
 
 
-def _schema(columns: str, labels: dict[str, str]) -> pa.Schema:
-    """From "name:type ...", a type being string, float, int or bool, with a * for each level of list. `labels` say
-    which of those the types l (a bus) and n (a bus, or one phase of it) are."""
-    fields = []
+@functools.cache
+def _schema(columns: str, named_buses: bool = False, three_phase: bool = False) -> pa.Schema:
+    """From "name:type ...", a type being string, float, int or bool, with a * for each level of list. The type l is a
+    bus, and n a bus or one phase of it."""
+    fields, labels = [], {"l": "s" if named_buses else "i", "n": "s" if three_phase else "i"}
     for name, code in (column.split(":") for column in columns.split()):
         kind = _TYPES[labels.get(code[0], code[0])]
         for _ in code[1:]:
@@ -95,10 +97,12 @@ class TableWriter:
     one of the two ways, or they would come out of order."""
 
     def __init__(self, folder: Path, name: str, named_buses: bool = False, three_phase: bool = False) -> None:
-        self._schema = _schema(SCHEMAS[name], {"l": "s" if named_buses else "i", "n": "s" if three_phase else "i"})
-        self._file = pq.ParquetWriter(folder / f"{name}.parquet", self._schema)
+        self._schema = _schema(SCHEMAS[name], named_buses, three_phase)
+        self._path, self._is_closed = folder / f"{name}.parquet", False
+        self._file: pq.ParquetWriter | None = None  # most tables of a run stay empty
         self._rows: list[dict[str, Any]] = []
-        self._blocks: list[dict[str, np.ndarray]] = []
+        self._blocks: list[dict[str, Any]] = []
+        self._lengths: list[int] = []
         self._held = 0
         # For those who follow a run: the file cannot be read until it is closed.
         self.on_row: list[Callable[[Row], None]] = []
@@ -122,18 +126,24 @@ class TableWriter:
     def add_frame(self, frame: pd.DataFrame) -> None:
         self.add_columns(**{name: frame[name].to_numpy() for name in self._schema.names})
 
-    def add_columns(self, **columns: np.ndarray) -> None:
+    def add_columns(self, **columns: Any) -> None:
+        """Each is an array, or one value for all these rows. The last is an array. None may be changed later."""
         self._blocks.append(columns)
+        self._lengths.append(count := len(next(reversed(columns.values()))))
         for listener in self.on_columns:
-            listener(columns)
-        self._count(len(next(iter(columns.values()))) + 20)
+            listener({name: np.broadcast_to(column, count) for name, column in columns.items()})
+        self._count(count + 20)
 
     def close(self) -> None:
         """It may be called again."""
+        was_closed, self._is_closed = self._is_closed, True
         try:
             self._flush()
         finally:
-            self._file.close()
+            if self._file:
+                self._file.close()
+        if not (self._file or was_closed):
+            self._path.write_bytes(_empty_file(self._schema))
 
     def _count(self, rows: int) -> None:
         self._held += rows
@@ -141,16 +151,33 @@ class TableWriter:
             self._flush()
 
     def _flush(self) -> None:
-        rows, blocks = self._rows, self._blocks
-        self._rows, self._blocks, self._held = [], [], 0
+        rows, blocks, lengths = self._rows, self._blocks, self._lengths
+        self._rows, self._blocks, self._lengths, self._held = [], [], [], 0
         if rows:
-            self._file.write_table(pa.Table.from_pylist(rows, self._schema))
+            self._write(pa.Table.from_struct_array(pa.array(rows, pa.struct(self._schema))).columns)
         if blocks:
-            columns = [
-                pa.array(np.concatenate([block[field.name] for block in blocks]), field.type, from_pandas=True)
-                for field in self._schema
-            ]
-            self._file.write_table(pa.Table.from_arrays(columns, schema=self._schema))
+            self._write([_joined([block[one.name] for block in blocks], lengths, one.type) for one in self._schema])
+
+    def _write(self, columns: list[pa.Array]) -> None:
+        if self._file is None:  # numbers seldom repeat, and looking them up would double the time
+            repeating = [one.name for one in self._schema if one.type != pa.float64() or one.name == "time_s"]
+            self._file = pq.ParquetWriter(self._path, self._schema, use_dictionary=repeating)
+        self._file.write_table(pa.Table.from_arrays(columns, schema=self._schema))
+
+
+def _joined(parts: list[Any], lengths: list[int], kind: pa.DataType) -> pa.Array:
+    """Text is slow to convert, so what repeats is converted once."""
+    if not isinstance(parts[0], np.ndarray):
+        return pa.array(parts, kind, from_pandas=True).take(np.repeat(np.arange(len(parts)), lengths))
+    if all(part is parts[0] for part in parts):
+        return pa.concat_arrays([pa.array(parts[0], kind, from_pandas=True)] * len(parts))
+    return pa.array(np.concatenate(parts), kind, from_pandas=True)
+
+
+@functools.cache
+def _empty_file(schema: pa.Schema) -> bytes:
+    pq.ParquetWriter(buffer := pa.BufferOutputStream(), schema).close()
+    return bytes(buffer.getvalue())
 
 
 @contextmanager
@@ -191,7 +218,7 @@ class Recording:
     def _read(self, name: str) -> pd.DataFrame:
         path, columns = self.folder / f"{name}.parquet", [column.partition(":")[0] for column in SCHEMAS[name].split()]
         if name in _ADDED_TABLES and not path.exists():
-            return _schema(SCHEMAS[name], {"l": "i", "n": "i"}).empty_table().to_pandas()
+            return _schema(SCHEMAS[name]).empty_table().to_pandas()
         try:
             with path.open("rb") as file:
                 table = pq.ParquetFile(file).read(use_threads=False)

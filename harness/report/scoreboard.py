@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from harness.spec.descriptions import descriptions
 from harness.spec.estimating import EstimatorSection
 
 NOTHING = "\u2013"
@@ -89,10 +90,9 @@ def option_rows(summary: dict[str, Any]) -> tuple[list[Row], list[str]]:
     ]
     differing, shared = [], []
     for key in dict.fromkeys(key for of_one in options for key in of_one):
-        field = EstimatorSection.model_fields.get(key)
         if len(set(cells := [of_one.get(key, "not set") for of_one in options])) > 1:
             differing.append(
-                Row(key, " ".join((getattr(field, "description", "") or "").replace("`", "").split()), cells)
+                Row(key, " ".join(descriptions(EstimatorSection).get(key, "").replace("`", "").split()), cells)
             )
         else:
             shared.append(f"{key}: {cells[0]}")

@@ -8,11 +8,11 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 from devices.timebase import SECOND, nanoseconds
 from estimators.network.opendss.feeder import is_feeder
+from harness.centre.stopwatch import working_s
 from harness.recording.folder import REPORT, SUMMARY, folder_name, staged, writing
 from harness.recording.recorder import Recorder
 from harness.recording.result import Result
@@ -23,7 +23,6 @@ from harness.running.pacing import AsFastAsItGoes, Pacer, Progress
 from harness.running.review import Review
 from harness.running.rig import Rig, assemble
 from harness.running.summary import summarise
-from harness.running.warm_up import rehearsal
 from harness.running.witnesses import Witness, witness_of
 from harness.scenario.changes import Changes
 from harness.scenario.schema import ScenarioLike
@@ -77,18 +76,12 @@ def run_rig(
     return Result(target, summary)
 
 
-def warm_up(rig: Rig) -> None:
-    if tiny := rehearsal(rig.scenario):
-        run_rig(assemble(tiny), None)
-
-
 def _simulate(
     rig: Rig, folder: Path, progress: Progress | None, pacer: Pacer | None, follow: Follow | None
 ) -> dict[str, Any]:
     env, grid, centre = rig.env, rig.grid, rig.centre
     pacer = pacer or AsFastAsItGoes(env)
-    warm_up(rig)
-    began = perf_counter()
+    began = working_s()
     with open_tables(folder, is_feeder(grid.network.source), grid.layout.three_phase) as tables, ExitStack() as closing:
         closing.enter_context(rig.code.programs)
         witness = witness_of(rig, folder, tables, closing)
@@ -108,7 +101,7 @@ def _simulate(
             problems = [f"the run stopped at {env.now / SECOND:g} s, because {failure}"]
         else:
             problems += [problem for stream in rig.streams for problem in stream.problems()]
-        wall_s = perf_counter() - began
+        wall_s = working_s() - began
         problems += review.finish()
         further = witness.finish()
         for name in tables.keys() - SNAPSHOT_TABLES:  # the checks read these, and then say which snapshots to keep

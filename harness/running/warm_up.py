@@ -1,5 +1,5 @@
-"""Compiling the kernels, or loading them from numba's cache, is start-up. A tiny run keeps it out of a real one's
-timings, and out of a live run's first frames."""
+"""Compiling the kernels, or loading them from numba's cache, would hold up a live run's first frames. A tiny run
+does it beforehand."""
 
 import functools
 from typing import Any
@@ -9,12 +9,19 @@ import pandapower as pp
 
 from estimators.observability import forest
 from harness.files.grids import quiet_pandapower
+from harness.running.rig import Rig, assemble
+from harness.running.simulation import run_rig
 from harness.scenario.schema import Scenario
 
 _NEED_PHASORS = {"linear", "fusion"}
 
 
-def rehearsal(scenario: Scenario) -> dict[str, Any] | None:
+def warm_up(rig: Rig) -> None:
+    if tiny := _rehearsal(rig.scenario):
+        run_rig(assemble(tiny), None)
+
+
+def _rehearsal(scenario: Scenario) -> dict[str, Any] | None:
     """The tiny scenario, unless this process has been through all that it would use."""
     methods = {section.method for section in scenario.estimators.values() if not section.is_external} or {"linear"}
     models = {group.model for group in scenario.pmus} or ({"phasor"} if methods & _NEED_PHASORS else set())

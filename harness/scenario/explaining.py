@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from harness.spec.descriptions import descriptions
 from harness.spec.problems import Key, suggestion
 
 
@@ -20,7 +21,7 @@ def explain(root: type[BaseModel], detail: dict[str, Any]) -> tuple[Key, str]:
             return key, f"put a space after the colon: {joined[1]}: {joined[2]}"
         return key, f"there is no such key{suggestion(str(key[-1]), known) or '; the keys are ' + ', '.join(known)}"
     if kind == "missing":
-        return key, f"this key is missing. {model.model_fields[str(key[-1])].description or ''}".rstrip()
+        return key, f"this key is missing. {descriptions(model).get(str(key[-1]), '')}".rstrip()
     if kind == "union_tag_invalid":
         kinds = re.findall(r"'(\w+)'", context["expected_tags"])
         return (

@@ -2,22 +2,18 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from estimators import InvalidInput
-from estimators.text import read_text
-from harness.scenario.bundled import bundled_scenarios
 from harness.scenario.changes import Changes, changed
 from harness.scenario.explaining import explain
 from harness.scenario.idle_changes import idle_changes
-from harness.scenario.yaml_text import parse_yaml
+from harness.scenario.reading import read_scenario_file
 from harness.spec import limits
-from harness.spec.problems import Key, Problems, ScenarioError, Source, suggestion
+from harness.spec.problems import Key, Problems, ScenarioError, Source
 from harness.spec.setup import Setup, set_source, source_of
 
 _Root = TypeVar("_Root", bound=Setup)
@@ -67,13 +63,7 @@ def plain_data(given: _Given) -> tuple[dict[str, Any], Source, Problems]:
         problems = Problems(source)
         data = _plain(given, 0)
     elif isinstance(given, str | os.PathLike):
-        path = _find(given)
-        source = Source(path, {}, os.fspath(given))
-        problems = Problems(source)
-        try:
-            data = parse_yaml(read_text(path, limits.SCENARIO_BYTES), path, source, problems)
-        except InvalidInput as error:
-            raise ScenarioError(str(error)) from None
+        data, source, problems = read_scenario_file(given)
     else:
         raise ScenarioError(f"expected a path, a bundled name, a dict or a Scenario, got {type(given).__name__}")
     if not isinstance(data, dict):
@@ -82,18 +72,6 @@ def plain_data(given: _Given) -> tuple[dict[str, Any], Source, Problems]:
         )
         problems.raise_if_any()
     return data, source, problems
-
-
-def _find(given: str | os.PathLike[str]) -> Path:
-    path, bundled = Path(given), bundled_scenarios()
-    if os.path.isfile(path):  # noqa: PTH113 - this one bears names that the system refuses
-        return path
-    if os.fspath(given) in bundled:
-        return bundled[os.fspath(given)]
-    if os.path.isdir(path):  # noqa: PTH112
-        raise ScenarioError(f"{path} is a folder; name a scenario file in it")
-    hint = suggestion(path.name, bundled) or "; gridrig list shows those"
-    raise ScenarioError(f"{path}: there is no such file, and no bundled scenario of that name{hint}")
 
 
 def _plain(value: Any, depth: int) -> Any:

@@ -56,6 +56,7 @@ def _table(section: type[BaseModel], left_out: typing.Collection[str]) -> list[s
     for name, field in section.model_fields.items():
         if name not in left_out:
             described = properties[field.alias or name]
+            words = described.get("description", "")
             choices = [
                 choice
                 for option in described.get("anyOf", [described])
@@ -64,14 +65,14 @@ def _table(section: type[BaseModel], left_out: typing.Collection[str]) -> list[s
             ]
             listed = (
                 f" One of {', '.join(f'`{choice}`' for choice in choices)}."
-                if choices and f"`{choices[-1]}`" not in (field.description or "")
+                if choices and f"`{choices[-1]}`" not in words
                 else ""
             )
             plain = isinstance(field.default, str | int | float) and field.default != ""
             default = (
                 "required" if field.is_required() else f"`{json.dumps(field.default).strip(chr(34))}`" if plain else ""
             )
-            meaning = " ".join((field.description or "").split()).replace("|", r"\|")  # a cell has one line
+            meaning = " ".join(words.split()).replace("|", r"\|")  # a cell has one line
             rows.append(f"| `{field.alias or name}` | {default} | {meaning}{listed} |")
     rows.sort(key=lambda row: row.startswith(tuple(f"| `{name}`" for name in _LISTED_LAST)))
     return ["", "| Key | Default | Meaning |", "|---|---|---|", *rows] if rows else []

@@ -2,9 +2,18 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    GetJsonSchemaHandler,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 from harness.spec import limits
+from harness.spec.descriptions import descriptions
 
 
 class Section(BaseModel):
@@ -15,10 +24,18 @@ class Section(BaseModel):
         frozen=True,
         strict=True,
         allow_inf_nan=False,
-        use_attribute_docstrings=True,
         populate_by_name=True,
         defer_build=True,  # or each section would be built twice: alone, and as a part of the scenario
     )
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        schema = handler(core_schema)
+        properties, described = handler.resolve_ref_schema(schema)["properties"], descriptions(cls)
+        for name, field in cls.model_fields.items():
+            if described.get(name) and (key := field.alias or name) in properties:
+                properties[key]["description"] = described[name]
+        return schema
 
 
 def explained(expectation: str) -> WrapValidator:

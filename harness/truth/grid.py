@@ -80,10 +80,8 @@ class TrueGrid:
             return self._at(int(time_ns), points)
         found = np.empty(len(points), complex)
         for segment, within in self._spread(time_ns):
-            knot, share = segment.place(time_ns[within])
-            before = segment.signals[knot, points[within]]
-            found[within] = before + share * (segment.signals[knot + 1, points[within]] - before)
-        return found * self._rotation.turn(time_ns)
+            found[within] = segment.phasors(time_ns[within], points[within], self._rotation.turning(segment.start_ns))
+        return found
 
     def history(self, points: Ints, times_ns: Ints) -> Complexes:
         return self._course(points, times_ns, False)[:, 1]
@@ -186,7 +184,8 @@ class TrueGrid:
         return self._switchings[bisect.bisect_right(self._switched_ns, time_ns) - 1]
 
     def _at(self, time_ns: int, points: Ints) -> Complexes:
-        return self._segment(time_ns).phasors(time_ns, points, complex(self._rotation.turn(time_ns)))
+        segment = self._segment(time_ns)  # which lies within one step of the frequency
+        return segment.phasors(np.array([time_ns]), points, self._rotation.turning(segment.start_ns))
 
     def _course(self, points: Ints, times_ns: Ints, unbalanced: bool) -> Complexes:
         """(times, sequences, points)."""
@@ -198,7 +197,7 @@ class TrueGrid:
             if unbalanced and segment.unbalance is not None:
                 before, after = segment.unbalance[knot][..., points], segment.unbalance[knot + 1][..., points]
                 found[within, ::2] = before + share[:, None, None] * (after - before)
-        return found * np.asarray(self._rotation.turn(times_ns))[:, None, None]
+        return found * self._rotation.turn(times_ns)[:, None, None]
 
     def _spread(self, times_ns: Ints) -> Iterator[tuple[Segment, Any]]:
         """Each segment that holds some of these times, and which those are."""

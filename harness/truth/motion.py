@@ -1,6 +1,5 @@
 """How load and frequency move. Both are known at each step, and are straight lines in between."""
 
-import cmath
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from devices.timebase import SECOND
 from estimators.network.model import Label
 from harness.files.profiles import PROFILE_TABLES
 from harness.grid.load_pattern import REVERSION_S, LoadPattern
+from harness.truth.segment import Turning
 
 
 class Walk:
@@ -30,6 +30,8 @@ class Walk:
             self._steps += 1
             self._before = self._after
             self._after = self._keep * self._before + self._sigma * self._random.standard_normal(len(self._before))
+        if self._steps * self._step_ns == time_ns:
+            return self._after
         return self._after + (self._before - self._after) * (self._steps - time_ns / self._step_ns)
 
 
@@ -41,13 +43,18 @@ class Rotation:
         self._first = 0  # the step of the first entry
         self._turns, self._deviations = [0.0], [offset_hz]
 
-    def turn(self, time_ns: int | Ints) -> complex | Complexes:
-        if isinstance(time_ns, int):
-            entry, elapsed = self._entry(time_ns)
-            turns, (first, last) = self._turns[entry], self._deviations[entry : entry + 2]
-            return cmath.exp(
-                2j * np.pi * (turns + (first + (last - first) * max(elapsed, 0) * SECOND / self._step_ns / 2) * elapsed)
-            )
+    def turning(self, time_ns: int) -> Turning:
+        """In the step that holds this time."""
+        entry = self._entry(time_ns)[0]
+        first, last = self._deviations[entry : entry + 2]
+        return Turning(
+            (self._first + entry) * self._step_ns,
+            self._turns[entry],
+            float(first),
+            (last - first) * SECOND / self._step_ns,
+        )
+
+    def turn(self, time_ns: Ints) -> Complexes:
         self._entry(int(time_ns.max()))
         steps = np.maximum(time_ns // self._step_ns, 0)
         entries, seconds, deviations = (

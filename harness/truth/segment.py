@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from devices.grid import TO_PHASES, Complexes, Floats, Ints
+from devices.timebase import SECOND
 from estimators.arrays import kernel
 
 
@@ -15,6 +16,15 @@ class Incident(NamedTuple):
     time_ns: int
     kind: str  # such as supply_lost, islanding or loss_of_synchronism
     detail: str
+
+
+class Turning(NamedTuple):
+    """How all phasors turn within one step of the frequency. By default they stand still."""
+
+    since_ns: int = 0
+    turns: float = 0.0  # at that time
+    hz: float = 0.0  # from the nominal frequency
+    hz_per_s: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +46,11 @@ class Segment:
         knot = np.minimum(along.astype(np.int64), steps - 1)
         return knot, along - knot
 
-    def phasors(self, time_ns: int, points: Ints, turn: complex) -> Complexes:
-        return _between(self.signals, *self._place_of(time_ns), points, turn)
+    def phasors(self, times_ns: Ints, points: Ints, turning: Turning) -> Complexes:
+        """At one time, or at one for each point."""
+        found = np.empty(len(points), complex)
+        _between(self.signals, self.start_ns, self.end_ns, times_ns, points, *turning, found)
+        return found
 
     def by_phase(self) -> Complexes:
         """(knots, phases, points). One phase stands for all three unless a fault unbalances them."""
@@ -58,8 +71,26 @@ class Segment:
 
 
 @kernel
-def _between(signals: Complexes, knot: int, share: float, points: Ints, turn: complex) -> Complexes:
-    found = np.empty(len(points), np.complex128)
-    for number, point in enumerate(points):
-        found[number] = (signals[knot, point] + share * (signals[knot + 1, point] - signals[knot, point])) * turn
-    return found
+def _between(
+    signals: Complexes,
+    start_ns: int,
+    end_ns: int,
+    times_ns: Ints,
+    points: Ints,
+    since_ns: int,
+    turns: float,
+    hz: float,
+    hz_per_s: float,
+    found: Complexes,
+) -> None:
+    """Straight lines between the knots, turned by the system's frequency. One device's points share their time."""
+    steps, knot, share, turn = len(signals) - 1, 0, 0.0, 1 + 0j
+    for number in range(len(points)):
+        if number == 0 or (number < len(times_ns) and times_ns[number] != times_ns[number - 1]):
+            along = (times_ns[number] - start_ns if times_ns[number] > start_ns else 0) * (steps / (end_ns - start_ns))
+            knot = int(along) if along < steps else steps - 1
+            share, elapsed = along - knot, (times_ns[number] - since_ns) / SECOND
+            angle = 2 * np.pi * (turns + (hz + hz_per_s * (elapsed if elapsed > 0 else 0.0) / 2) * elapsed)
+            turn = complex(np.cos(angle), np.sin(angle))
+        before = signals[knot, points[number]]
+        found[number] = (before + share * (signals[knot + 1, points[number]] - before)) * turn

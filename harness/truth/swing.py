@@ -19,7 +19,7 @@ from harness.grid.layout import Layout
 from harness.truth.links import dc_admittance, series_currents
 from harness.truth.machines import in_service, is_compensator
 from harness.truth.motion import LoadMotion
-from harness.truth.segment import Incident, Segment
+from harness.truth.segment import Incident, Segment, Turning
 from harness.truth.sequence_networks import POSITIVE, Branches, FaultResponse, scheduled_admittance
 from harness.truth.shunt_fault import ShuntFault
 
@@ -78,7 +78,7 @@ class Swing:
         self._branches = branches = Branches(self._net, self._layout, self.machines, bool(faults), self._dc_admittance)
         island = branches.island[branches.machine_place]
         if before is not None and (joining := branches.on & ~self._on).any():  # synchronised, and without load
-            terminal = before.phasors(time_ns, self._column["bus_row"], 1 + 0j)[joining]
+            terminal = before.phasors(np.array([time_ns]), self._column["bus_row"], Turning())[joining]
             self._inner[joining] = np.where(terminal == 0, 1.0, abs(terminal))
             self._state[:, joining] = 0.0
             self._state[ANGLE, joining], self._state[SLIP, joining] = (

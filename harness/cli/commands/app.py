@@ -13,6 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
+from harness.cli.deferring import defer_unused_parts_of_pandapower
 from harness.cli.exit_status import BAD_INPUT, INTERRUPTED
 from harness.report.terminal import describe_write_error, say
 
@@ -96,5 +97,6 @@ def _options(
 
 def main() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    defer_unused_parts_of_pandapower()
     atexit.register(gc.freeze)  # or leaving would take most of a second, to collect what pandapower loaded
     app(sys.argv[1:], prog_name="gridrig", obj=_AS_A_PROGRAM)

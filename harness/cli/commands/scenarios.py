@@ -1,5 +1,6 @@
 """The commands that run scenarios and read their results."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -42,6 +43,10 @@ def _run(
     allow_code: AllowCode = False,
 ) -> int:
     """Run scenarios and judge them by their checks."""
+    if len(scenarios) == 1 and not junit and not os.path.isdir(scenarios[0]):  # noqa: PTH112 - it never raises
+        from harness.scenario.reading import read_scenario_file
+
+        read_scenario_file(scenarios[0])  # before the seconds that the libraries take to load
     from harness.cli.scenarios import run_scenarios
 
     return run_scenarios(scenarios, seed, out, junit, settings or (), allow_code)

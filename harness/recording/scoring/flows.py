@@ -103,13 +103,12 @@ class FlowScorer:
         return signals[:buses], signals[bus] * current.conj() * self._layout.mva_per_ka[bus], np.abs(current)
 
     def _add_flows(self, name: str, attempt: Attempt, estimated: _Flows) -> None:
-        count = len(self._element)
         columns: dict[str, Floats] = {}
         for prefix, (power, current) in (("", estimated), ("true_", self._true(attempt.describes_ns)[1:])):
             quantities = {"p_mw": power.real, "q_mvar": np.where(np.isnan(power), np.nan, power.imag), "i_ka": current}
             quantities["loading_percent"] = 100 * current / self._network.end_rating_ka
             columns |= {prefix + column: values for column, values in quantities.items()}
-        when = {"estimator": np.full(count, name, object), "time_s": np.full(count, attempt.time_ns / SECOND)}
+        when = {"estimator": name, "time_s": attempt.time_ns / SECOND}
         self._tables["flows"].add_columns(**when, element=self._element, side=self._side, phase=self._phase, **columns)
 
     def _add_errors(self, name: str, attempt: Attempt, power: Complexes) -> None:

@@ -154,6 +154,9 @@ def _in_frame_of(output: Output, truth: Complexes) -> tuple[Complexes, Floats | 
     if output.floating is None:
         return truth, None
     island, reference = output.floating
+    turn = complex(output.voltage[reference[0]]) * complex(truth[reference[0]]).conjugate()
+    if len(reference) == 1 and abs(turn) > 0 and island.min() == 0:  # the usual case: one island, with every bus
+        return truth * (turn / abs(turn)), None
     by_bus = np.nan_to_num(output.voltage * truth.conj())
     offset = by_bus[reference]
     for number in np.flatnonzero(offset == 0):  # its reference is dead or has no voltage, so its first good bus serves

@@ -20,6 +20,7 @@ from harness.truth.segment import Incident, Segment
 _LASTING_NS = SECOND // 5  # an incident lasts longer than a fault that is cleared in the usual time
 _WORSE_PERCENT, _WORSE_PU = 10.0, 0.02  # by which a violation that is there from the start must grow to be one
 _MOST_NAMED = 4
+_ROUNDING = 1e-9
 
 
 @dataclass
@@ -37,6 +38,11 @@ class _Watch:
     def __init__(self, network: Network, limits: Limits) -> None:
         self.monitored, self._buses = Monitored(network, limits), len(network.bus_index)
         self.initial = np.full(len(self.monitored.limit), np.nan)
+        low_pu, high_pu = limits.vm_pu or (0, np.inf)
+        rated_ka = network.end_rating_ka * (limits.loading_percent or np.inf) / 100
+        self._lowest, self._highest = np.zeros((2, 2 * self._buses + len(rated_ka)))  # by point
+        self._lowest[: self._buses] = low_pu * (1 + _ROUNDING)
+        self._highest[:] = np.append(np.repeat([high_pu, np.inf], self._buses), rated_ka) * (1 - _ROUNDING)
         self.violations: list[_Violation] = []
         self.lasting: dict[int, _Violation] = {}
 
@@ -50,9 +56,7 @@ class _Watch:
         signals = segment.by_phase()
         if segment.start_ns == 0:
             self.initial = self.values(signals[:1])[0]
-        if until_ns <= segment.start_ns or not (
-            self.lasting or (self.monitored.excess(self.values(signals)) > 0).any()
-        ):
+        if until_ns <= segment.start_ns or not (self.lasting or self._may_violate(signals)):
             return
         knot, share = segment.place(np.array(until_ns))
         times_ns = np.append(np.linspace(segment.start_ns, segment.end_ns, len(signals))[: knot + 1], until_ns)
@@ -61,6 +65,11 @@ class _Watch:
         excess = self.monitored.excess(values)
         for quantity in sorted({*np.flatnonzero((excess > 0).any(axis=0)).tolist(), *self.lasting}):
             self._follow(quantity, times_ns, values[:, quantity], excess[:, quantity].tolist())
+
+    def _may_violate(self, signals: Complexes) -> bool:
+        """In few steps, since this runs for every segment."""
+        size = abs(signals[..., : len(self._lowest)])  # couplers follow
+        return bool(((size > self._highest) | ((size < self._lowest) & (size > 0))).any())
 
     def _follow(self, quantity: int, times_ns: Floats, values: Floats, excess: list[float]) -> None:
         sign = self.monitored.sign[quantity]
