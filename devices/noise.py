@@ -2,13 +2,14 @@
 
 import hashlib
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
 from devices.grid import Complexes, Floats, Ints
 
-_BLOCK_VALUES, _LONGEST_BLOCK = 2**21, 256
+_BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**21, 8, 256
 
 
 def stream(seed: int, name: str) -> np.random.Generator:
@@ -27,15 +28,17 @@ class NoiseBank:
 
     def __init__(self, seed: int, names: Sequence[str], purpose: str, widths: Ints | int) -> None:
         self._streams = [stream(seed, f"{name}/{purpose}") for name in names]
-        widths = np.broadcast_to(widths, len(names))
-        self._steps = min(max(_BLOCK_VALUES // max(int(widths.sum()), 1), 8), _LONGEST_BLOCK)
-        self._block, self._used = np.empty((self._steps, widths.sum())), self._steps
-        self._parts = np.split(self._block, np.cumsum(widths)[:-1], axis=1)
+        self._ends = np.cumsum(np.broadcast_to(widths, len(names))).tolist()
+        self._most_steps = min(max(_BLOCK_VALUES // max(self._ends[-1], 1), _SHORTEST_BLOCK), _LONGEST_BLOCK)
+        self._block, self._used = np.empty((0, self._ends[-1])), 0
 
     def draw(self) -> Floats:
-        if self._used == self._steps:
-            for random, part in zip(self._streams, self._parts, strict=True):
-                part[:] = random.standard_normal(part.shape)
+        if self._used == len(self._block):
+            steps = self._most_steps if self._used else _SHORTEST_BLOCK  # a short run needs no more than the first
+            if steps != self._used:
+                self._block = np.empty((steps, self._ends[-1]))
+            for random, (start, end) in zip(self._streams, pairwise([0, *self._ends]), strict=True):
+                self._block[:, start:end] = random.standard_normal((steps, end - start))
             self._used = 0
         self._used += 1
         return self._block[self._used - 1].copy()

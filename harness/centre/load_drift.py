@@ -143,6 +143,8 @@ class LoadDrift:
         return solution.state if solution.coverage.complete and is_plausible else None
 
     def _columns(self, network: Network) -> sparse.csr_array:
+        if self._pattern.profile is None:
+            return sparse.csr_array((len(network.attachments.bus), 0))
         tables, elements = (network.attachments.index.get_level_values(level) for level in ("element_type", "element"))
         rows = pd.Series(np.arange(len(tables))).groupby([tables, elements]).indices
         all_loads = np.flatnonzero(tables.isin(LOAD_TABLES))
@@ -192,7 +194,8 @@ def _probes(model: FlowModel, walking: Ints) -> _Probes:
     """Each load alone; or mixtures with random signs, whose mean squared response is the same sum."""
     if not len(walking):
         return _Probes(walking, walking, np.zeros((0, 0)))
-    load = pd.MultiIndex.from_arrays([model.tables[walking], model.elements[walking]]).factorize()[0]
+    index = model.network.attachments.index
+    load = pd.factorize(np.ravel_multi_index([codes[walking] for codes in index.codes[:2]], index.levshape[:2]))[0]
     if (loads := load.max() + 1) <= _PROBES:
         return _Probes(walking, load, np.eye(loads))
     random = np.random.default_rng(0)

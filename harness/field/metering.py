@@ -228,14 +228,15 @@ def _coupler_points(grid: Grid, points: pd.DataFrame, initial: Complexes, growth
 
 def _measurements(points: pd.DataFrame, kind: str) -> pd.DataFrame:
     of_voltage, of_current = (["v_phasor"], ["i_phasor"]) if kind == "pmu" else (["v"], ["p", "q"])
-    table = points.assign(
-        measurement_type=[of_current if is_current else of_voltage for is_current in points.is_current]
-    )
-    table = table.explode("measurement_type").reset_index(names="point")
+    is_current = points.is_current.to_numpy()
+    table = points.take(np.repeat(np.arange(len(points)), np.where(is_current, len(of_current), 1)))
+    table = table.reset_index(names="point")
+    table["measurement_type"] = [one for current in is_current for one in (of_current if current else of_voltage)]
     table["name"] = _names(kind, table, [_SUFFIXES.get(quantity, quantity) for quantity in table.measurement_type])
     return table
 
 
 def _names(kind: str, places: pd.DataFrame, suffixes: Iterable[str]) -> list[str]:
-    parts = zip(places.element_type, map(str, places.element), places.side, places.phase, suffixes, strict=True)
+    table, element, side, phase = (places[name].tolist() for name in ("element_type", "element", "side", "phase"))
+    parts = zip(table, map(str, element), side, phase, suffixes, strict=True)
     return ["/".join(filter(None, (kind, *place))) for place in parts]

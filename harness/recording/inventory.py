@@ -1,7 +1,7 @@
 """The tables that describe a run as a whole, which are written at its end."""
 
 from collections.abc import Mapping
-from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,14 @@ import pandas as pd
 from devices.concentrator import Concentrator
 from devices.timebase import NEVER, SECOND
 from harness.field.fleets import Field
+from harness.grid.building import Grid
 from harness.grid.drawing import branch_table, bus_positions, element_table
+from harness.grid.layout import Layout
 from harness.recording.tables import TableWriter
 from harness.truth.grid import TrueGrid
 from harness.truth.log import FaultLog
+
+_drawings = WeakKeyDictionary[Layout, tuple[pd.DataFrame, ...]]()  # the runs of a campaign share their layout
 
 
 def write_history(tables: dict[str, TableWriter], truth: TrueGrid, log: FaultLog, end_ns: int) -> None:
@@ -40,11 +44,13 @@ def write_devices(table: TableWriter, field: Field, concentrator: Concentrator, 
         table.add_frame(pd.DataFrame(columns))
 
 
-def write_grid(tables: dict[str, TableWriter], net: Any, by_estimator: Mapping[str, pd.DataFrame]) -> None:
+def write_grid(tables: dict[str, TableWriter], grid: Grid, by_estimator: Mapping[str, pd.DataFrame]) -> None:
     """`by_estimator` holds the scorer's columns, by row of the bus table."""
-    branches = branch_table(net)
-    places = bus_positions(net, branches)
+    if (drawing := _drawings.get(grid.layout)) is None:
+        branches = branch_table(net := grid.network.source)
+        drawing = _drawings[grid.layout] = branches, element_table(net), bus_positions(net, branches)
+    branches, elements, places = drawing
     tables["branches"].add_frame(branches)
-    tables["elements"].add_frame(element_table(net))
+    tables["elements"].add_frame(elements)
     for name, scores in by_estimator.items():
         tables["buses"].add_frame(places.assign(estimator=name).join(scores.reindex(places.index)))

@@ -57,7 +57,7 @@ class _OfRecording:
 
     def finish(self) -> dict[str, Any]:
         rig, unknown = self._rig, pd.DataFrame(columns=["largest_error_pu", "unobserved_share"], dtype=float)
-        write_grid(self._tables, rig.grid.network.source, {task.name: unknown for task in rig.centre.tasks})
+        write_grid(self._tables, rig.grid, {task.name: unknown for task in rig.centre.tasks})
         notes = self._feed.notes()
         return {"recording": self._feed.summary() | {"notes": notes}, "notes": rig.notes + notes}
 
@@ -78,7 +78,7 @@ class _OfSimulation:
         self._violations.finish(tables["violations"], min(now_ns, rig.truth.horizon_ns))
         write_history(tables, rig.truth, rig.log, now_ns)
         write_devices(tables["devices"], rig.field, rig.centre.concentrator, rig.grid.layout.whole_buses)
-        write_grid(tables, rig.truth.net, self.scorer.by_bus())
+        write_grid(tables, rig.grid, self.scorer.by_bus())
         at_start = {
             "beyond_limits": rig.truth.beyond_limits or None,
             "violations_at_start": self._violations.at_start(),
