@@ -4,7 +4,7 @@ The shape s is 1 for a Gaussian, and below 1 for heavy tails.
 """
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from estimators.arrays import Floats
 
@@ -34,4 +34,4 @@ def fit_shape(white: Floats) -> tuple[float, float]:
     start = optimize.brentq(lambda log_shape: kurtosis(log_shape) - measured, low, high)
     best = optimize.minimize(cost, [start, 0, 0, 0], method="L-BFGS-B", bounds=[(low, high), *[(-10, 10)] * 3])
     ratio = 2 * len(white) * (cost(np.zeros(4)) - best.fun)
-    return float(np.exp(best.x[0])), float(stats.chi2.sf(max(ratio, 0), 1))
+    return float(np.exp(best.x[0])), float(special.chdtrc(1, max(ratio, 0)))

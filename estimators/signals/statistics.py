@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from estimators.arrays import Complexes
 from estimators.signals.shape import fit_shape
@@ -61,7 +61,7 @@ def statistics_of(series: Complexes, lags: int, fitted: int = 1) -> Statistics:
 
     # Hosking's portmanteau on both parts covers the lagged covariance and pseudo-covariance together.
     portmanteau = (pairs[1:] * (by_lag(white, white)[1:] ** 2).sum(axis=(1, 2))).sum()
-    whiteness_p = float(stats.chi2.sf(portmanteau, lags * white.shape[1] ** 2))
+    whiteness_p = float(special.chdtrc(lags * white.shape[1] ** 2, portmanteau))
 
     # Heavy tails and colour both make a circular series look less so, and the statistic is scaled down for each.
     kurtosis = np.sum(abs(z) ** 4) / count / (np.sum(abs(z) ** 2) / count) ** 2
@@ -74,7 +74,7 @@ def statistics_of(series: Complexes, lags: int, fitted: int = 1) -> Statistics:
         covariance=float(covariance[0].real),
         pseudo_covariance=complex(pseudo[0]),
         by_lag=pd.DataFrame({"covariance": covariance, "pseudo_covariance": pseudo}).rename_axis("lag"),
-        circularity_p=float(stats.chi2.sf(statistic, 2)),
+        circularity_p=float(special.chdtrc(2, max(statistic, 0))),
         shape=shape,
         gaussian_p=gaussian_p,
         whiteness_p=whiteness_p,

@@ -8,6 +8,7 @@ import numpy as np
 
 from harness.running.rig import assemble
 from harness.running.simulation import run_rig
+from tests.benchmarks.measuring import duration
 
 _SECONDS = 5  # the run's 200 reports of progress then fall on every whole second
 _SHORT_CIRCUIT = {"kind": "short_circuit", "element": "line/19", "location": 0.3, "type": "line_to_ground"}
@@ -51,13 +52,17 @@ def cpu_by_second(scenario):
     return np.diff(list(clock.values())), result
 
 
-def diagnosed_frames():
-    """Rows for `targets`. The figure is the CPU time of the slowest simulated second."""
+def _slowest_second(buses, faults):
+    seconds, result = cpu_by_second(scenario(buses, faults))
+    assert len(seconds) == _SECONDS and {fault["kind"] for fault in faults} <= set(result.diagnoses.cause)
+    return float(seconds.max())
+
+
+def slowest_frames():
+    """Rows for `targets`: the slowest simulated second under any of the faults, for one at a time and for two."""
     cpu_by_second(scenario("observable", [_SPOOF, _STATUS]) | {"duration_s": 2})  # loads the kernels
-    for placement, buses in PLACEMENTS.items():
-        for name, faults in FAULTS.items():
-            seconds, result = cpu_by_second(scenario(buses, faults))
-            assert len(seconds) == _SECONDS and {fault["kind"] for fault in faults} <= set(result.diagnoses.cause)
-            worst = float(seconds.max())
-            work = f"`linear` with `diagnose` at 60 frames a second, case118 with {placement}, {name}"
-            yield work, f"{1e3 * worst:.0f} ms in the worst second", "real time", 1 / worst, "1x"
+    for count, words in ((1, "one fault"), (2, "two faults at once")):
+        chosen = [faults for faults in FAULTS.values() if len(faults) == count]
+        worst = max(_slowest_second(buses, faults) for buses in PLACEMENTS.values() for faults in chosen)
+        work = f"`linear` with `diagnose` on each frame, case118, {words}"
+        yield work, f"{duration(worst)} in the worst second", "real time", 1 / worst, "1x"

@@ -51,3 +51,7 @@ def standard_case(name, snapshots=10):
     table = peers.without_shunts(net)
     exact = Measurements.from_table(table)
     return net, table, Network.from_pandapower(net), [metering.noisy(exact, seed) for seed in range(snapshots)]
+
+
+def duration(time_s):
+    return f"{1e3 * time_s:.3g} ms" if time_s < 1 else f"{time_s:.3g} s"

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimators import Estimator, Measurements
 from tests import metering, peers
-from tests.benchmarks.measuring import medians, standard_case
+from tests.benchmarks.measuring import duration, medians, standard_case
 
 _GRIDS = {"case118": 4096, "case1354pegase": 1024, "case2869pegase": 1024, "case9241pegase": 512}
 _POWER_FLOWS, _PEER_SNAPSHOTS = 16, 16
@@ -47,12 +47,10 @@ def series_times(name):
     return np.array(times) / (len(values), len(values), _PEER_SNAPSHOTS)
 
 
-def series():
-    """`estimate_series` with its detection test, on SCADA everywhere. Times are for one snapshot."""
-    yield "Grid", "Snapshots", "One thread", "power-grid-model", "Ratio", "Two threads against one"
-    for name, snapshots in _GRIDS.items():
+def series_rows():
+    """Rows for `targets`. Times are for one snapshot."""
+    for name in _GRIDS:
         one, two, peer = series_times(name)
-        yield name, snapshots, f"{1e3 * one:.3g} ms", f"{1e3 * peer:.3g} ms", f"{peer / one:.3g}x", f"{one / two:.2f}x"
-
-
-TABLES = [series]
+        against, target = f"power-grid-model, {duration(peer)}", "8x" if name == "case118" else "15x"
+        yield f"`estimate_series`, {name}", duration(one), against, peer / one, target
+        yield "The same on two threads", duration(two), f"one thread, {duration(one)}", one / two, "1.7x"

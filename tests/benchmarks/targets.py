@@ -2,8 +2,6 @@
 
 import copy
 import statistics
-import subprocess
-import sys
 import warnings
 
 import numpy as np
@@ -14,7 +12,20 @@ from scipy.sparse.linalg import splu
 import harness
 from estimators import Estimator, Measurements, Network, place_pmus
 from tests import faults, metering, peers
-from tests.benchmarks.measuring import extra_mb, in_fresh_process, medians, resident_mb, seconds, standard_case
+from tests.benchmarks.frames import slowest_frames
+from tests.benchmarks.largest import largest_growth, largest_rig
+from tests.benchmarks.measuring import (
+    duration,
+    extra_mb,
+    in_fresh_process,
+    medians,
+    resident_mb,
+    seconds,
+    standard_case,
+)
+from tests.benchmarks.release import against_the_release
+from tests.benchmarks.series import series_rows
+from tests.benchmarks.start_up import start_up
 
 _GRIDS = ("case118", "case1354pegase", "case2869pegase", "case9241pegase")
 _SNAPSHOTS = 10
@@ -24,16 +35,13 @@ def targets():
     """Measured through the public interface. A ratio is how many times faster or smaller gridrig is; under "at most",
     how many times slower or larger."""
     yield "Work", "gridrig", "Against", "Ratio", "Target", "Met"
-    for rows in (_against_power_grid_model, _first_estimate, _five_errors, _linear_frame, _whole_rig, _help):
+    of_library = (_against_power_grid_model, _first_estimate, _five_errors, _linear_frame, series_rows)
+    for rows in (*of_library, start_up, against_the_release, slowest_frames, _whole_rig, largest_rig):
         for work, ours, theirs, ratio, target in rows():
             at_least = not target.startswith("at most")
             bound = float(target.split()[-1].removesuffix("x"))
             met = ratio >= bound if at_least else ratio <= bound
             yield work, ours, theirs, f"{ratio:.3g}x", target, "yes" if met else "**no**"
-
-
-def _ms(time):
-    return f"{1e3 * time:.3g} ms" if time < 1 else f"{time:.3g} s"
 
 
 def _moving_loads(net):
@@ -72,8 +80,8 @@ def _against_power_grid_model():
     times = {name: _flat_tracking_peer(name) for name in _GRIDS}
     for column, (work, small, large) in enumerate([("Flat-start `wls`", "1x", "3x"), ("Tracking", "3x", "10x")]):
         for name, measured in times.items():
-            peer, target = f"power-grid-model, {_ms(measured[2])}", small if name == "case118" else large
-            yield f"{work}, {name}", _ms(measured[column]), peer, measured[2] / measured[column], target
+            peer, target = f"power-grid-model, {duration(measured[2])}", small if name == "case118" else large
+            yield f"{work}, {name}", duration(measured[column]), peer, measured[2] / measured[column], target
 
 
 def _measured_net(name):
@@ -100,7 +108,7 @@ def _first_mb(work, name):
 def _first_estimate():
     net, work = _measured_net("case2869pegase"), "From a net to the first estimate, case2869pegase"
     ours, theirs = medians(lambda: _ours_from_net(net), lambda: _theirs_from_net(net), rounds=3)
-    yield work, _ms(ours), f"pandapower, {_ms(theirs)}", theirs / ours, "5x"
+    yield work, duration(ours), f"pandapower, {duration(theirs)}", theirs / ours, "5x"
     ours, theirs = (
         in_fresh_process(_first_mb, prepare, "case2869pegase") for prepare in (_ours_from_net, _theirs_from_net)
     )
@@ -125,7 +133,7 @@ def _five_errors():
         == wrong.tolist()
         == table.index.difference(net.measurement.index).tolist()
     )
-    yield "Five gross errors cleared, case118", _ms(ours), f"pandapower, {_ms(theirs)}", theirs / ours, "100x"
+    yield "Five gross errors cleared, case118", duration(ours), f"pandapower, {duration(theirs)}", theirs / ours, "100x"
 
 
 def _phasor_model(net, table):
@@ -164,7 +172,7 @@ def _linear_frame():
     times = np.array(medians(ours, theirs, rounds=15)) / _SNAPSHOTS
     assert abs(np.array(ours()) - theirs()).max() < 1e-5
     work = f"`linear`, one frame, case9241pegase with {len(buses):,} PMUs"
-    yield work, _ms(times[0]), f"SuperLU, {_ms(times[1])}", times[0] / times[1], "at most 1.5x"
+    yield work, duration(times[0]), f"SuperLU, {duration(times[1])}", times[0] / times[1], "at most 1.5x"
 
 
 def fleet_scenario(grid):
@@ -193,19 +201,11 @@ def _whole_rig():
     for name, scenario, target in (
         ("`bad-meter-then-trip`", "bad-meter-then-trip", "30x"),
         ("case2869pegase", fleet_scenario("case2869pegase"), "2x"),
-        ("case9241pegase", fleet_scenario("case9241pegase"), "1x"),
+        ("case9241pegase", fleet_scenario("case9241pegase"), "2x"),
     ):
         speed, pmus, megabytes = in_fresh_process(_runs, scenario)
-        yield f"Whole rig, {name} with {pmus:,} PMUs", f"{_ms(1 / speed)} a second", "real time", speed, target
+        yield f"Whole rig, {name} with {pmus:,} PMUs", f"{duration(1 / speed)} a second", "real time", speed, target
     yield "Its peak memory", f"{megabytes:.0f} MB", "2 GB", megabytes / 2048, "at most 1x"
-
-
-def _help():
-    def python(*arguments):
-        return lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=True)
-
-    ours, theirs = medians(python("-m", "harness", "--help"), python("-c", "import typer, rich.console"))
-    yield "`gridrig --help`", _ms(ours), f"importing typer and rich, {_ms(theirs)}", ours / theirs, "at most 3x"
 
 
 def growth():
@@ -223,11 +223,20 @@ def growth():
     for name in _GRIDS:
         net = _measured_net(name)
         (first,) = medians(lambda net=net: _ours_from_net(net), rounds=3)
-        megabytes, (start_up, speed, pmus, peak) = (
+        megabytes, (before, speed, pmus, peak) = (
             in_fresh_process(_first_mb, _ours_from_net, name),
             in_fresh_process(_one_run, name),
         )
-        yield name, _ms(first), f"{megabytes:.0f}", f"{pmus:,}", _ms(start_up), _ms(1 / speed), f"{peak:.0f}"
+        yield (
+            name,
+            duration(first),
+            f"{megabytes:.0f}",
+            f"{pmus:,}",
+            duration(before),
+            duration(1 / speed),
+            f"{peak:.0f}",
+        )
+    yield from largest_growth()
 
 
 def _one_run(name):

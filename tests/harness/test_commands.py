@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
+import harness
 from harness.scenario.bundled import bundled_scenarios
 from tests import grids, metering
 from tests.harness.scenarios import gridrig
@@ -185,3 +187,26 @@ def test_place_refuses_what_makes_no_sense():
     assert [
         gridrig("place", "case14", *options).exit_code for options in (["--redundancy", 2], ["--existing", 99])
     ] == [2, 2]
+
+
+@pytest.mark.slow
+def test_the_command_loads_no_more_than_it_needs(tmp_path):
+    """A slip in the YAML is told before pandas loads, and pandapower's estimator loads only on request."""
+    (tmp_path / "slip.yaml").write_text("grid: [case14")
+    program = """
+import sys
+from harness.cli import main
+def run(scenario):
+    sys.argv[1:] = ["run", scenario]
+    try:
+        main()
+    except SystemExit as end:
+        return end.code
+assert run("slip.yaml") == 2 and "pandas" not in sys.modules
+assert run("starter") == 0 and "scipy.stats" not in sys.modules
+from pandapower.estimation import estimate
+from pandapower.plotting import *
+assert callable(estimate) and callable(simple_plot)
+"""
+    environment = os.environ | {"PYTHONPATH": str(Path(harness.__file__).parents[1])}
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=environment, check=True)
