@@ -19,10 +19,10 @@ from estimators.model import rows as code
 from estimators.prepared_snapshot import PreparedSnapshot
 from estimators.series import lanes
 
-_LANES = 32
-_SHARE = 4 * _LANES  # one thread's snapshots at a time. It is fixed, so that the answer does not depend on the threads
-_MOST_STEPS, _LEAST_RATE = 12, 0.02
-_SETTLED_J = 1e-4  # a last step that lowers J by less moves no normalised residual by more than 0.01
+# More lanes spread Python's part of a batch, but on a large grid they would not fit the processor's cache.
+_LANES, _LANES_OF_SMALL_GRIDS, _SMALL_GRID_STATES = 32, 64, 500
+_BATCHES = 4  # of one thread at a time. It is fixed, so that the answer does not depend on the threads
+_FIRST_STEPS, _MOST_STEPS = 2, 12
 _RENEW_DRIFT_PU, _MOST_DRIFT_PU = 0.03, 0.08
 # The share by which a residual's variance may be off: for each pu of drift, and at least.
 _VARIANCE_SLOPE, _VARIANCE_MARGIN = 3.0, 0.01
@@ -65,14 +65,17 @@ class Abreast:
         near = np.repeat(terminals.node, np.diff(terminals.entry_start)).astype(np.int64)
         pairs = np.unique(np.minimum(near, terminals.column) * nodes + np.maximum(near, terminals.column))
         self._neighbours = (pairs // nodes).astype(np.uint32), (pairs % nodes).astype(np.uint32)
+        self._lanes = _LANES_OF_SMALL_GRIDS if nodes < _SMALL_GRID_STATES else _LANES
+        coverage = self._solution.coverage
+        given = np.exp(1j * self._binding.network.node_angle[coverage.reference])
+        self._references = coverage.island.astype(np.uint32), coverage.reference.astype(np.uint32), given
 
     def settle(self, values: Floats, threads: int) -> Settled:
         count = len(values)
         settled = Settled(np.empty((count, self._binding.states), complex), *np.zeros((3, count), bool))
         with ThreadPoolExecutor(threads) as pool:
-            list(
-                (pool.map if threads > 1 else map)(lambda at: self._share(values, settled, at), range(0, count, _SHARE))
-            )
+            starts = range(0, count, _BATCHES * self._lanes)
+            list((pool.map if threads > 1 else map)(lambda at: self._share(values, settled, at), starts))
         return settled
 
     def _reference(self, state: Complexes) -> _Reference:
@@ -91,50 +94,38 @@ class Abreast:
         return _Reference(residuals, residuals.detection(self._snapshot.false_alarm_rate), test_weight)
 
     def _share(self, values: Floats, settled: Settled, begin: int) -> None:
-        reference, state = self._first, self._solution.state
-        for at in range(begin, min(begin + _SHARE, len(values)), _LANES):
-            span = slice(at, min(at + _LANES, len(values)))
-            x, total, work = np.empty((3, len(state), 2, span.stop - at))
-            x[:], value = state.view(float).reshape(-1, 2, 1), np.empty((len(self._binding.rows), span.stop - at))
-            lanes.gather(*self._binding.rows.mixing_parts, values[span], value)
-            reference, converged, (objective, largest) = self._iterate(reference, value, x, total, work)
+        reference, state, width = self._first, self._solution.state, self._lanes
+        for at in range(begin, min(begin + _BATCHES * width, len(values)), width):
+            span = slice(at, min(at + width, len(values)))
+            x, value = lanes.spread(state, *self._binding.rows.mixing_parts, values[span])
+            reference, converged, objective, largest = self._iterate(reference, value, x)
             drift = lanes.drift(*self._neighbours, reference.residuals.solution.state, x)
             near, test = converged & (drift < _MOST_DRIFT_PU), reference.test
             highest = largest * (1 + _VARIANCE_MARGIN + _VARIANCE_SLOPE * drift)
             settled.converged[span] = converged
             settled.passed[span] = near & (highest < test.residual_limit**2) & (objective < test.objective_limit)
-            settled.failed[span] = converged & (objective > test.objective_limit + _SETTLED_J)
-            self._align(x, settled.state[span])
+            settled.failed[span] = converged & (objective > test.objective_limit + lanes.SETTLED_J)
+            lanes.scatter(x, *self._references, settled.state[span])
             state = settled.state[at + np.flatnonzero(converged)[-1]] if converged.any() else state
 
-    def _iterate(
-        self, reference: _Reference, value: Floats, x: Floats, total: Floats, work: Floats
-    ) -> tuple[_Reference, Bools, Floats]:
-        """The factor is renewed at the middle snapshot, once the first step has shown where that lies."""
-        terminals, readings = self._binding.terminals, self._solution.readings
+    def _iterate(self, reference: _Reference, value: Floats, x: Floats) -> tuple[_Reference, Bools, Floats, Floats]:
+        """The factor is renewed at the middle snapshot, once the first steps have shown where that lies."""
+        terminals, readings, options = self._binding.terminals, self._solution.readings, self._snapshot.method.options
         rows = (*terminals[:4], terminals.row_start, readings.quantity, readings.direction, readings.weight)
-        previous, tolerance = np.zeros(x.shape[2]), self._snapshot.method.options.tolerance_pu
-        for number in range(min(_MOST_STEPS, self._snapshot.method.options.max_iterations)):
+        progress, most = np.zeros((4, x.shape[2])), min(_MOST_STEPS, options.max_iterations)
+
+        def steps(count: int) -> bool:
             factor, then = reference.residuals.factor, reference.residuals.solution.state
-            statistics = lanes.gradient(*rows, reference.test_weight, value, x, total)
-            pattern = factor.pattern
-            size, lowered = lanes.step(
-                pattern.order, pattern.column_start, pattern.row, factor.blocks, then, total, x, work
+            solver = (factor.pattern.order, factor.pattern.column_start, factor.pattern.row, factor.blocks, then)
+            return bool(
+                lanes.iterate(rows, reference.test_weight, solver, options.tolerance_pu, count, value, x, progress)
             )
-            with np.errstate(all="ignore"):
-                rate = np.maximum(size / previous, _LEAST_RATE)
-                converged = (np.where(rate < 0.5, 2 * rate, 1) * size < tolerance) & (lowered < _SETTLED_J)
-            if (converged | ~(size < 1)).all():
-                break
-            previous = size
-            middle = np.ascontiguousarray(x[:, :, len(size) // 2, None])
-            if number == 1 and _RENEW_DRIFT_PU < lanes.drift(*self._neighbours, then, middle)[0] < 1:
+
+        if not steps(min(_FIRST_STEPS, most)):
+            middle = np.ascontiguousarray(x[:, :, x.shape[2] // 2, None])
+            if _RENEW_DRIFT_PU < lanes.drift(*self._neighbours, reference.residuals.solution.state, middle)[0] < 1:
                 with suppress(NotConverged):
                     reference = self._reference(middle.ravel().view(complex))
-        return reference, converged, statistics
-
-    def _align(self, x: Floats, states: Complexes) -> None:
-        coverage = self._solution.coverage
-        angle = np.arctan2(x[coverage.reference, 1], x[coverage.reference, 0]).T
-        turn = np.exp(1j * (self._binding.network.node_angle[coverage.reference] - np.ascontiguousarray(angle)))
-        lanes.scatter(x, coverage.island.astype(np.uint32), turn, states)
+            steps(most - _FIRST_STEPS)
+        objective, largest, _, converged = progress
+        return reference, converged > 0, objective, largest

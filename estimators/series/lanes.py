@@ -10,24 +10,58 @@ import numpy as np
 from estimators.arrays import Complexes, Floats, Indices
 from estimators.model.rows import CURRENT, POWER, Codes
 
+_LEAST_RATE = 0.02
+SETTLED_J = 1e-4  # a last step that lowers J by less moves no normalised residual by more than 0.01
 _lane_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @_lane_kernel
-def gather(start: Indices, source: Indices, scale: Floats, values: Floats, by_row: Floats) -> None:
-    """by_row (rows, lanes) = mixing @ values', for values (lanes, measurements)."""
+def spread(state: Complexes, start: Indices, source: Indices, scale: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The state in every lane, and (rows, lanes) = mixing @ values', for values (lanes, measurements)."""
+    x, by_row = np.empty((len(state), 2, len(values))), np.zeros((len(start) - 1, len(values)))
+    for n in range(len(state)):
+        for k in range(len(values)):
+            x[n, 0, k], x[n, 1, k] = state[n].real, state[n].imag
     for r in range(len(by_row)):
         row = by_row[r]
-        for k in range(len(row)):
-            row[k] = 0.0
         for p in range(start[r], start[r + 1]):
             m, factor = source[p], scale[p]
             for k in range(len(row)):
                 row[k] += factor * values[k, m]
+    return x, by_row
 
 
 @_lane_kernel
-def gradient(
+def iterate(
+    rows: tuple,
+    test_weight: Floats,
+    solver: tuple,
+    tolerance: float,
+    steps: int,
+    value: Floats,
+    x: Floats,
+    progress: Floats,
+) -> bool:
+    """Takes up to so many steps, and returns whether no lane needs more. `progress` is (4, lanes): J, the largest
+    tested residual, the last step's size, and 1 for a lane that has converged. One call does it all, since threads
+    that came back for the interpreter's lock after each step would mostly wait for each other."""
+    total, work = np.empty_like(x), np.empty_like(x)
+    for _ in range(steps):
+        statistics = _gradient(*rows, test_weight, value, x, total)
+        taken, is_done = _step(*solver, total, x, work), True
+        for k in range(x.shape[2]):
+            size, rate = taken[0, k], max(taken[0, k] / progress[2, k], _LEAST_RATE)
+            converged = (2 * rate if rate < 0.5 else 1.0) * size < tolerance and taken[1, k] < SETTLED_J
+            progress[0, k], progress[1, k] = statistics[0, k], statistics[1, k]
+            progress[2, k], progress[3, k] = size, converged
+            is_done &= converged or not size < 1
+        if is_done:
+            return True
+    return False
+
+
+@_lane_kernel
+def _gradient(
     node: Indices,
     entry_start: Indices,
     column: Indices,
@@ -102,7 +136,7 @@ def gradient(
 
 
 @_lane_kernel
-def step(
+def _step(
     order: Indices, start: Indices, row: Indices, a: Floats, then: Complexes, total: Floats, x: Floats, y: Floats
 ) -> Floats:
     """x += T G^-1 T' total, where G was factored at the state `then` and T turns each node by its angle since. `y` is
@@ -175,8 +209,13 @@ def drift(first: Indices, second: Indices, then: Complexes, x: Floats) -> Floats
 
 
 @_lane_kernel
-def scatter(x: Floats, island: Indices, turn: Complexes, states: Complexes) -> None:
-    """states (lanes, nodes) = x, with each island turned by its `turn` (lanes, islands)."""
+def scatter(x: Floats, island: Indices, reference: Indices, given: Complexes, states: Complexes) -> None:
+    """states (lanes, nodes) = x, with each island turned so that its `reference` node has the `given` direction."""
+    turn = np.empty((len(reference), len(states)), np.complex128)
+    for number, n in enumerate(reference):
+        for k in range(len(states)):
+            inverse = 1.0 / np.sqrt(x[n, 0, k] ** 2 + x[n, 1, k] ** 2)
+            turn[number, k] = given[number] * complex(x[n, 0, k] * inverse, -x[n, 1, k] * inverse)
     for n in range(len(x)):
         for k in range(len(states)):
-            states[k, n] = complex(x[n, 0, k], x[n, 1, k]) * turn[k, island[n]]
+            states[k, n] = complex(x[n, 0, k], x[n, 1, k]) * turn[island[n], k]
