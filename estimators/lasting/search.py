@@ -96,9 +96,12 @@ class Search:
                 cleared[np.searchsorted(evidence.candidates, tried)] = best.merit < self._least_merit
             self.found.append(best)
             if best.fault.is_large:  # its leftovers must not be taken for further faults
+                count = len(self.found)
                 self._relinearise()
                 self._revisit(best)
                 self._relinearise()
+                if len(self.found) < count:  # only the linearisation spoke for it, and would again without end
+                    cleared[np.searchsorted(evidence.candidates, tried)] = True
 
     def _contenders(self, merit: np.ndarray, leader: int) -> list[int]:
         """The leader, and the best of those around it."""

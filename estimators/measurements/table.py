@@ -233,7 +233,7 @@ def table_with(measurements: Measurements, more: dict[str, np.ndarray]) -> pd.Da
     if plan.dtype is complex:
         columns["std_dev_across"] = measurements.std_dev_across
     copies = {name: column.copy() for name, column in (columns | instruments).items()}
-    table = pd.DataFrame(copies | more, index=plan.index, copy=False)
+    table = pd.DataFrame(copies | more, index=plan.index.view(), copy=False)  # a view has its own name
     table.attrs[SHUNTS_MARK] = plan.include_shunts
     return table
 

@@ -61,7 +61,7 @@ def buses(
     extra_columns = {name: network.at_buses(values) for name, values in solution.by_node.items()}
     extra_columns |= {"ungrounded": network.phases.ungrounded} if network.phases else {}
     islands = {"island": island, "reference_bus": reference.take(island, allow_fill=True)}
-    return pd.DataFrame(first | columns | islands | extra_columns, index=network.table_index)
+    return pd.DataFrame(first | columns | islands | extra_columns, index=network.table_index.view())
 
 
 def flows(
@@ -133,7 +133,7 @@ def unbalance(network: Network, voltage: Complexes) -> pd.DataFrame:
     columns = zip(
         ("vm_positive_pu", "negative_percent", "zero_percent"), unbalance_percent(network, voltage), strict=True
     )
-    return pd.DataFrame(dict(columns), index=network.three_phase_buses[0])
+    return pd.DataFrame(dict(columns), index=network.three_phase_buses[0].view())
 
 
 def taps(snapshot: PreparedSnapshot, residuals: Residuals) -> pd.DataFrame:

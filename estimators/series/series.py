@@ -37,11 +37,11 @@ class EstimateSeries:
 
     @property
     def vm_pu(self) -> pd.DataFrame:
-        return pd.DataFrame(abs(self.voltage), self.index, self.buses)
+        return pd.DataFrame(abs(self.voltage), self.index.view(), self.buses.view())
 
     @property
     def va_degree(self) -> pd.DataFrame:
-        return pd.DataFrame(np.angle(self.voltage, deg=True), self.index, self.buses)
+        return pd.DataFrame(np.angle(self.voltage, deg=True), self.index.view(), self.buses.view())
 
     def __len__(self) -> int:
         return len(self.index)
@@ -66,8 +66,9 @@ def estimate_series(
     if isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1:
         raise InvalidInput(f"threads must be a whole number from 1, not {threads!r}")
     index, values = _table(measurements, given)
+    buses = network.table_index.view()
     voltage, bad = np.empty((len(index), len(network.bus_index)), complex), np.zeros(values.shape, bool)
-    series = EstimateSeries(index, network.table_index, voltage, *np.zeros((2, len(index)), bool), bad, {})
+    series = EstimateSeries(index.view(), buses, voltage, *np.zeros((2, len(index)), bool), bad, {})
     starts: dict[int, Complexes] = {}
     for alike in _alike(values) if solver.is_plain and values.dtype == float else []:
         with suppress(InvalidInput, NotConverged, Unobservable):  # they are then estimated one by one, and told

@@ -40,7 +40,8 @@ class ShownEstimate:
     @cached_property
     def buses(self) -> pd.DataFrame:
         voltage, network = self._output.voltage, self._output.network
-        return pd.DataFrame({"vm_pu": abs(voltage), "va_degree": np.angle(voltage, deg=True)}, network.table_index)
+        columns = {"vm_pu": abs(voltage), "va_degree": np.angle(voltage, deg=True)}
+        return pd.DataFrame(columns, network.table_index.view())
 
     @cached_property
     def flows(self) -> pd.DataFrame:

@@ -65,7 +65,8 @@ class Detects(EventCheck):
         event = recording.events.loc[self._number]
         after = estimates[self._shows_it(estimates) & ~(estimates.time_s >= event.until_s + self.within_s)]
         if after.empty or (self.blind and after.time_s.iloc[0] > event.at_s + self.within_s):
-            return Finding(False, None, f"no estimate was made from data that {self.event} affects, in time to tell")
+            message = f"no estimate was made from data that {self.event} affects, in time to tell"
+            return Finding(False, None, message, event.at_s, event.subject)
         if (alarms := after[after.alarm]).empty:
             message = f"{len(after)} estimates raised no alarm after {self.event} at {event.at_s:g} s"
             return Finding(self.blind, None, message, event.at_s, event.subject)

@@ -96,6 +96,8 @@ class WithinLimits(LimitCheck):
             for one in rows.itertuples()
         )
         message = f"{some(listed, 4)}; limits {self.limits}{self._unrated}"
+        if rows.from_s.min() < self.from_s or rows.until_s.max() > (self.until_s or np.inf):
+            message += f". Each value is the worst of its whole violation, also outside the window {self.window}"
         return Finding(False, len(rows), message, max(rows.from_s.iloc[0], self.from_s), rows.element.iloc[0])
 
 

@@ -1,6 +1,7 @@
 """`gridrig serve`."""
 
 import importlib.util
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -82,8 +83,9 @@ def serve(
     except KeyboardInterrupt:
         if result is None:  # once it is stored, only the farewell to the clients is cut short
             raise
-    say_verdict(result, with_rerun=not (control and control.injector.injected))
-    watch.say_saved()
+    with suppress(KeyboardInterrupt):  # a stop that comes this late changes neither the results nor the status
+        say_verdict(result, with_rerun=not (control and control.injector.injected))
+        watch.say_saved()
     return PASSED if result.passed else INTERRUPTED if live.interrupted.is_set() else FAILED
 
 

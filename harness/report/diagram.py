@@ -49,7 +49,7 @@ def grid_diagram(result: Result) -> tuple[Figure | None, list[str]]:
     failures, unplaced = _failures(failed, places)
     rings = np.array([one.point for one in failures]).reshape(-1, 2)
     events.append(
-        plots.markers(rings, (), "failed check", symbol="circle-open", size=24, color=ALARM, line={"width": 2})
+        plots.markers(rings, (), "failed check", symbol="circle-open", size=28, color=ALARM, line={"width": 2})
     )
     to_visit, named = _visits(result, places)
     data += [*plots.bus_names(buses), to_visit, *events]
@@ -154,7 +154,8 @@ def _events(result: Result, places: Places) -> tuple[list[Trace], list[Label]]:
             labelled[points[0]].append(name)
             for point in points:
                 at[point].append(name)
-    style = {"symbol": "diamond", "size": 12, "color": _EVENT, "line": {"color": "#fff", "width": 1}}
+    size = plots.marker_size(len(places.buses)) + 12  # around the bus and its devices' marks, which stay in sight
+    style = {"symbol": "hexagon-open", "size": size, "color": _EVENT, "line": {"width": 2}}
     trace = plots.markers(
         np.array(list(at)).reshape(-1, 2), (text(", ".join(one)) for one in at.values()), "event", **style
     )

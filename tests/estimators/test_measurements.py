@@ -104,6 +104,19 @@ def test_a_nan_is_missing_and_the_plan_is_not_prepared_again(ring):
     assert (first.measurements.status == "used").all()
 
 
+def test_naming_the_index_of_one_table_renames_no_other(ring):
+    measurements, estimator = Measurements.from_table(metering.scada(ring)), Estimator(Network.from_pandapower(ring))
+
+    def tables():
+        one, series = estimator.estimate(measurements), estimator.estimate_series(measurements, [measurements.values])
+        return [one.buses, one.flows, one.measurements, measurements.to_table(), series.vm_pu.T, series.va_degree.T]
+
+    before = [list(table.index.names) for table in tables()]
+    for table in tables():
+        table.index.names = [f"mine {level}" for level in range(table.index.nlevels)]
+    assert [list(table.index.names) for table in tables()] == before
+
+
 def test_a_passive_bus_is_a_zero_injection_unless_the_user_says_otherwise(ring):
     table = metering.scada(ring, flows=False).query(
         "element == 0 and measurement_type == 'v' or element in (1, 3) and measurement_type != 'v'"

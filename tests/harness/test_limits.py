@@ -67,6 +67,7 @@ def test_within_limits_has_the_times_of_a_violation_that_no_scan_saw():
     assert [one.passed for one in result.checks] == [False, True, True, True, False, True]
     assert (result.checks[0].time_s, result.checks[0].element) == (2.3, "line/0")
     assert "between 2.300 and 2.550 s" in result.checks[0].message
+    assert ["outside the window" in result.checks[number].message for number in (0, 4)] == [False, True]
 
 
 @slow

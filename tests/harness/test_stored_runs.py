@@ -117,7 +117,7 @@ def test_an_interrupted_run_leaves_the_earlier_result_and_claims_nothing(tmp_pat
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            while not list(out.glob(".long.unfinished*/run/branches.parquet")) and process.poll() is None:
+            while not list(out.glob(".long.unfinished*/run/estimates.parquet")) and process.poll() is None:
                 time.sleep(0.1)
             time.sleep(0.5)
             with pytest.raises(InvalidInput, match="another run is writing"):

@@ -158,6 +158,13 @@ def test_detecting_needs_an_alarm_that_the_event_caused(events, estimators, doub
     assert (found.passed, (doubt or "alarm at 3.100 s") in found.message) == (doubt is None, True), found.message
 
 
+def test_an_event_that_no_estimate_shows_fails_detection_at_its_own_time_and_place():
+    events = [{"kind": "gross_error", "name": "bad", "at_s": 2.2, "for_s": 0.1, "measurement": "rtu/bus/3/v"}]
+    found = check(small(duration_s=5, events=[events[0] | {"sigmas": 30}]), kind="detects", event="bad", within_s=2)
+    assert (found.passed, found.time_s, found.element) == (False, 2.2, "rtu/bus/3/v")
+    assert "in time to tell" in found.message
+
+
 @pytest.mark.parametrize("section", ["forecasts", "smart_meters"])
 def test_load_data_excuses_nothing(section):
     estimators = flagging(lambda snapshot, bad: ["rtu/bus/3/v"] * (snapshot.time_s > 4))
