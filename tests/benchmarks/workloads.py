@@ -46,11 +46,12 @@ def _metered(grid):
     for bus, true in net.res_bus.iterrows():
         for kind, value, std_dev in (("v", true.vm_pu, 0.004), ("p", true.p_mw, 1.0), ("q", true.q_mvar, 1.0)):
             pp.create_measurement(net, kind, "bus", value, std_dev, bus)
-    return Estimator(Network.from_pandapower(net)), Measurements.from_pandapower(net)
+    return Estimator(Network.from_pandapower(net)), Measurements.from_pandapower(net, include_shunts=True)
 
 
 def tables(grid, count):
     (estimator, exact), random, estimate = _metered(grid), np.random.default_rng(0), None
+    assert estimator.estimate(exact).consistent
     for _ in range(count):
         noisy = exact.with_values(exact.values + exact.std_dev * random.standard_normal(len(exact.values)))
         estimate = estimator.estimate(noisy, estimate)

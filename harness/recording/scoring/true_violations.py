@@ -45,6 +45,7 @@ class _Watch:
         self._highest[:] = np.append(np.repeat([high_pu, np.inf], self._buses), rated_ka) * (1 - _ROUNDING)
         self.violations: list[_Violation] = []
         self.lasting: dict[int, _Violation] = {}
+        self._worst = np.full(len(self.initial), np.nan)  # of those, times the sign. Some grids have dozens throughout
 
     def values(self, signals: Complexes) -> Floats:
         """From (knots, phases, points): each quantity in its worst phase."""
@@ -63,8 +64,12 @@ class _Watch:
         last = signals[knot] + share * (signals[knot + 1] - signals[knot])
         values = self.values(np.concatenate([signals[: knot + 1], last[None]]))
         excess = self.monitored.excess(values)
-        for quantity in sorted({*np.flatnonzero((excess > 0).any(axis=0)).tolist(), *self.lasting}):
+        is_beyond, sign = excess > 0, self.monitored.sign
+        is_no_news = (is_beyond & (values * sign <= self._worst)).all(axis=0)
+        for quantity in np.flatnonzero((is_beyond.any(axis=0) | ~np.isnan(self._worst)) & ~is_no_news).tolist():
             self._follow(quantity, times_ns, values[:, quantity], excess[:, quantity].tolist())
+            lasting = self.lasting.get(quantity)
+            self._worst[quantity] = lasting.worst * sign[quantity] if lasting else np.nan
 
     def _may_violate(self, signals: Complexes) -> bool:
         """In few steps, since this runs for every segment."""
