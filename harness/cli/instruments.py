@@ -157,11 +157,13 @@ def _figure(findings: list[Finding]) -> Figure:
         "xaxis": {"title": {"text": findings[0].axis}, "zeroline": False},
         "yaxis": {
             "type": "log",
-            "tickformat": ".1~g",
+            "tickformat": "~g",
             "dtick": 1,
             "title": {"text": f"error / {'threshold' if is_step else 'limit'}"},
+            "automargin": True,
         },
-        "yaxis2": {"overlaying": "y", "side": "right", "showgrid": False, "zeroline": False, "automargin": True},
+        "yaxis2": {"overlaying": "y", "side": "right", "showgrid": False, "zeroline": False, "automargin": True}
+        | {"tickmode": "linear", "dtick": 0.5},
     }
     return {"data": data, "layout": base_layout(280) | axes | {"shapes": [limit], "showlegend": True}}
 

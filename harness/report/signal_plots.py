@@ -1,5 +1,7 @@
 """Plots of a phasor recording and its noise."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -105,6 +107,12 @@ def _figure(raw: np.ndarray, analysis: SignalAnalysis, rate_hz: float, points: i
             "domain": [0, 0.3] if number == 4 else [0.45, 1],
             "anchor": f"x{number}",
             "title": {"text": y_title},
+            "automargin": True,
         }
         layout[f"yaxis{number}"] |= {"scaleanchor": f"x{number}".removesuffix("1")} if number < 3 else {}
-    return {"data": data, "layout": {name.removesuffix("1"): value for name, value in layout.items()}}
+    narrow: dict[str, Any] = {"height": 1100}  # the panels stand one below the other
+    for number in range(1, 5):
+        narrow[f"xaxis{number}"] = {"domain": [0, 1]}
+        narrow[f"yaxis{number}"] = {"domain": [(4 - number) * 0.27, (4 - number) * 0.27 + 0.19]}
+    layout, narrow = ({name.removesuffix("1"): value for name, value in one.items()} for one in (layout, narrow))
+    return {"data": data, "layout": layout, "narrow": narrow}

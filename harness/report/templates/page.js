@@ -17,7 +17,9 @@ function draw(id, figure) {
   }
   if (phone.matches) {
     layout.dragmode = false;  // or a finger could not scroll past it
-    for (const [key, changes] of Object.entries(figure.narrow ?? {})) layout[key] = {...layout[key], ...changes};
+    for (const [key, changes] of Object.entries(figure.narrow ?? {})) {
+      layout[key] = typeof changes === "object" ? {...layout[key], ...changes} : changes;
+    }
     for (const trace of data) {
       if (trace.meta === "wide only") trace.visible = "legendonly";
       if (figure.aspect !== undefined && trace.marker?.size && data.some(one => one.meta && one.name)) trace.marker.size *= 0.65;
