@@ -29,6 +29,7 @@ def test_our_pmu_conforms_at_every_required_rate(performance_class, nominal_hz, 
     assert not failures(ALGORITHMS["waveform"], performance_class, rate_hz, nominal_hz)
 
 
+@pytest.mark.slow
 def test_a_one_cycle_dft_fails_class_m_where_theory_says():
     found = json.loads(gridrig("conform", "--class", "M", "--frequency", 50, "--algorithm", "dft", "--json").stdout)
     failed = {finding["test"]: finding for finding in reversed(found["tests"]) if not finding["passed"]}

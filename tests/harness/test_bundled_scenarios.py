@@ -108,6 +108,7 @@ QUICK = ("starter", "bad-phasors", "ct-saturation", "generator-trip", "ieee30-fe
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in bundled_scenarios()]
 )
+@pytest.mark.slow
 def test_it_passes(name):
     result = harness.run(name)
     assert result.passed, result

@@ -55,6 +55,7 @@ def test_no_flaw_survives_in_the_readme():
     assert set(outcomes(scenario).values()) == {"caught", "not_exercised"}
 
 
+@pytest.mark.slow
 def test_the_advice_for_a_weak_scenario_catches_every_survivor(tmp_path):
     (path := tmp_path / "weak.yaml").write_text(WEAK)
     first = gridrig("challenge", path, "--json")

@@ -189,6 +189,7 @@ HYBRID = {
 }
 
 
+@pytest.mark.slow
 def test_the_c_example_is_wls_with_phasors_dead_buses_and_fused_busbars(in_c):
     assert_agrees_with_ours([str(in_c)], **HYBRID)
     assert_agrees_with_ours([str(in_c)], grid=pn.example_simple(), duration_s=1)

@@ -127,6 +127,7 @@ def test_a_project_may_live_below_pythons_prefix():
     assert result.estimates.detail[0] == "it raised KeyError (mine.py:2)"
 
 
+@pytest.mark.slow
 def test_the_example_kalman_filter_beats_wls_and_follows_a_trip():
     result = harness.run(Path(__file__).parents[2] / "docs/examples/kalman.scenario.yaml", allow_code=True)
     assert result.passed, result
@@ -164,6 +165,7 @@ def test_the_peers_agree_with_ours(grid):
     np.testing.assert_allclose(found.pgm, found.ours, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_pandapower_flags_a_bad_meter():
     estimators = {"e": {"method": "pandapower", "bad_data": "largest_residual"}}
     expect = [{"kind": "identifies", "event": "bad", "within_s": 1}]

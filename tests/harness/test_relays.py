@@ -78,6 +78,7 @@ def test_an_overcurrent_relay_follows_its_curve(curve, scale):
     assert 0 <= result.operations.time_s.item() - 0.1037 - expected < STEP_S
 
 
+@pytest.mark.slow
 def test_the_timer_integrates_a_changing_current_and_starts_afresh_after_a_dip():
     relay = {"kind": "overcurrent", "element": "line/0", "side": "from", "pickup_ka": 0.07, **EXACT}
     steps = [(0.1, 0.3, 3), (0.5, None, 3), (1.0, None, 2)]

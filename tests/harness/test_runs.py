@@ -11,6 +11,7 @@ from tests import grids
 from tests.harness.scenarios import IDEAL, bundled, check, small, with_pmus
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_identical_tables_and_another_does_not():
     scenario = bundled("bad-meter-then-trip", {"grid": "case57", "duration_s": 12, "events.1.at_s": 6, "expect": []})
     first, second, other = harness.run(scenario), harness.run(scenario), harness.run(scenario, seed=8)

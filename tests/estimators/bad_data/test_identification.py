@@ -33,6 +33,7 @@ def test_a_bad_meter_of_any_kind_is_named(case118, kind, method):
     assert np.array_equal(snapshot.values, given)
 
 
+@pytest.mark.slow
 def test_the_largest_residual_catches_what_j_misses():
     net = metering.solved("case1354pegase")
     table = metering.scada(net, both_ends=True)

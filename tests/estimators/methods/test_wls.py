@@ -166,6 +166,7 @@ def test_a_stale_tap_is_found_on_either_side_and_kind_of_transformer(build, tabl
     )
 
 
+@pytest.mark.slow
 def test_lone_magnitudes_and_angles_lead_to_no_false_minimum():
     net = metering.solved("case14")
     network, scada, polar = Network.from_pandapower(net), metering.scada(net), metering.phasors(net, polar=True)

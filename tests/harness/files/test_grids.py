@@ -114,6 +114,7 @@ def old_json(version):
 
 
 @pytest.mark.parametrize("version", ["1.6", "2.2.2", "2.14.11"])
+@pytest.mark.slow
 def test_older_json(tmp_path, version):
     (tmp_path / "old.json").write_text(json.dumps(old_json(version)))
     net = pp.create_empty_network()
@@ -180,6 +181,7 @@ def test_a_power_factor_in_code_is_applied():
 
 
 @pytest.mark.parametrize("name", ["case14", "case300", "case533mt_hi", "case1888rte", "case_RTS_GMLC"])
+@pytest.mark.slow
 def test_matpower_branches_keep_their_admittances(name):
     """These have no kV, taps on the low side, arithmetic in cells, phase shifters, and a DC line."""
     case = evaluate_case((MATPOWER / f"{name}.m").read_text(), Path(name))

@@ -201,6 +201,7 @@ def test_a_node_breaker_model_keeps_its_switches(tmp_path):
     assert f"bus {net.load.bus[net.load.name == 'LD2'].item()} is dead" in result.incidents.detail.tolist()
 
 
+@pytest.mark.slow
 def test_cgmes_as_zips_in_a_folder_also_travels_to_a_campaigns_workers(tmp_path):
     (folder := tmp_path / "model").mkdir()
     parts = cgmes("eurostag_tutorial_example1_network")

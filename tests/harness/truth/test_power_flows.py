@@ -13,6 +13,7 @@ from tests.harness.scenarios import small
 @pytest.mark.parametrize(
     "grid", ["case118", "case1354pegase", "create_cigre_network_mv", grids.shifted_windings()], ids=range(4)
 )
+@pytest.mark.slow
 def test_between_events_the_truth_is_what_a_fresh_runpp_gives(grid, monkeypatch):
     tracked, solve = [], Tracker.solve
     monkeypatch.setattr(Tracker, "solve", lambda *arguments: tracked.append(solve(*arguments)) or tracked[-1])

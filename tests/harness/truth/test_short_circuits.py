@@ -80,6 +80,7 @@ def test_fault_currents_behind_three_windings_agree_with_pandapower(ours, theirs
         assert abs(arriving[bus]).max() == pytest.approx(net.res_bus_sc.ikss_ka[bus], rel=0.001)
 
 
+@pytest.mark.slow
 def test_a_double_line_to_ground_fault_follows_the_textbook():
     sc.calc_sc(net := mesh(), fault="1ph")
     thevenin = net.res_bus_sc.loc[1]
@@ -92,6 +93,7 @@ def test_a_double_line_to_ground_fault_follows_the_textbook():
 
 
 @pytest.mark.parametrize("kind", ["three_phase", "line_to_ground", "line_to_line", "double_line_to_ground"])
+@pytest.mark.slow
 def test_a_fault_along_a_line_is_one_at_a_bus_put_there(kind):
     along, _ = phases(mesh(), element="line/1", location=0.3, type=kind, r_ohm=2)
     split, _ = phases(mesh(split=0.3), element="bus/5", type=kind, r_ohm=2)

@@ -102,6 +102,7 @@ def test_a_branch_without_reactance_behind_a_phase_shift():
         ("load", {"p_mw": 2000.0}, r"carries about \d\d% .* lowest at bus 3, .* widest across line 3"),
     ],
 )
+@pytest.mark.slow
 def test_where_there_is_no_power_flow_the_place_is_named(table, cells, message):
     net = grids.ring()
     net[table].loc[1, list(cells)] = list(cells.values())
@@ -167,6 +168,7 @@ def controlled():
 
 
 @pytest.mark.parametrize("form", ["json", "xlsx"])
+@pytest.mark.slow
 def test_controllers_come_to_rest_where_pandapowers_do(tmp_path, form):
     (pp.to_json if form == "json" else pp.to_excel)(net := controlled(), grid := str(tmp_path / f"grid.{form}"))
     voltage, _, solved = start(grid, power_flow={"controllers": True})
