@@ -5,7 +5,8 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from tests.planted_faults import KINDS, OUTSIDE_KINDS, NoPlace, judge, plant
+from tests.fault_trials import judge, plant
+from tests.planted_faults import KINDS, OUTSIDE_KINDS, NoPlace
 from tests.substations import GRIDS, MeteredGrid
 
 _EACH, _PAIRS = 4, 24  # for each grid and plan

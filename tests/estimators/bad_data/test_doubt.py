@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from estimators import Estimator, Measurements, Network
-from tests import grids, metering, planted_faults, substations
+from tests import fault_trials, grids, metering, planted_faults, substations
 
 pytestmark = pytest.mark.filterwarnings("ignore:Bus .* is dead in the model")
 
@@ -40,8 +40,8 @@ def sigmas_off(estimate, net):
 def test_each_kind_is_named_and_never_misleads(kind):
     """The benchmark `diagnoses` has more grids and placements."""
     grid = metered("case30" if kind == "disconnector_status" else "case24_ieee_rts")
-    cases = [planted_faults.plant(grid, [kind], seed) for seed in range(4)]
-    judged = pd.DataFrame([planted_faults.judge(case) for case in cases if case.is_detectable])
+    cases = [fault_trials.plant(grid, [kind], seed) for seed in range(4)]
+    judged = pd.DataFrame([fault_trials.judge(case) for case in cases if case.is_detectable])
     assert judged.named.all(), judged.said.tolist()
     assert not judged.misleading.any()
 
